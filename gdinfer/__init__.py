@@ -1,0 +1,67 @@
+"""Confidence intervals and test error at every step of gradient descent.
+
+Names are imported on first use, so that the command line starts fast and the research API loads
+neither scikit-learn, pandas nor matplotlib.
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+if TYPE_CHECKING:
+    from gdinfer import experiments, losses, models, plots, prox, state_evolution
+    from gdinfer.descent import Descent
+    from gdinfer.diagnostics.design import DesignCheck, check_design
+    from gdinfer.diagnostics.flags import Flag, InferenceWarning
+    from gdinfer.experiments.study import Study
+    from gdinfer.inference.correlated import Correlated
+    from gdinfer.inference.intervals import Intervals
+    from gdinfer.inference.path import Path
+    from gdinfer.inference.run import infer
+    from gdinfer.inference.strength import SignalStrength, signal_strength
+    from gdinfer.inference.validation import CrossValidation, cross_validate
+    from gdinfer.state_evolution.theory import Theory
+    from gdinfer.storage import load, save
+    from gdinfer.tables.estimators import GDClassifier, GDRegressor
+
+_HOMES = {
+    "Correlated": "inference.correlated",
+    "CrossValidation": "inference.validation",
+    "Descent": "descent",
+    "DesignCheck": "diagnostics.design",
+    "Flag": "diagnostics.flags",
+    "GDClassifier": "tables.estimators",
+    "GDRegressor": "tables.estimators",
+    "InferenceWarning": "diagnostics.flags",
+    "Intervals": "inference.intervals",
+    "Path": "inference.path",
+    "SignalStrength": "inference.strength",
+    "Study": "experiments.study",
+    "Theory": "state_evolution.theory",
+    "check_design": "diagnostics.design",
+    "cross_validate": "inference.validation",
+    "infer": "inference.run",
+    "load": "storage",
+    "save": "storage",
+    "signal_strength": "inference.strength",
+}
+
+__all__ = [
+    "Correlated", "CrossValidation", "Descent", "DesignCheck", "Flag", "GDClassifier", "GDRegressor",
+    "InferenceWarning", "Intervals", "Path", "SignalStrength", "Study", "Theory", "check_design",
+    "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox", "save",
+    "signal_strength", "state_evolution",
+]  # fmt: skip
+
+
+def __getattr__(name: str) -> Any:
+    if name in _HOMES:
+        return getattr(importlib.import_module(f"gdinfer.{_HOMES[name]}"), name)
+    if name in __all__:
+        return importlib.import_module(f"gdinfer.{name}")
+    raise AttributeError(f"module 'gdinfer' has no attribute {name!r}")
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

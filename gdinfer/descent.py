@@ -1,0 +1,181 @@
+"""`Descent`: the one description of the algorithm that every other part takes."""
+
+import copy
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdinfer._arrays import count, nonnegative, parameter, traced
+from gdinfer._functions import Function, as_function, brief
+
+_LEAVES = ("loss", "step_size", "prox", "momentum", "batch_fraction", "intercept_init")
+_STRUCTURE = ("steps", "optimizer", "intercept", "minibatch")
+
+
+@jax.tree_util.register_pytree_with_keys_class
+@dataclasses.dataclass(frozen=True, eq=False, repr=False, init=False)
+class Descent:
+    """Proximal gradient descent on Σ_i loss(⟨A_i, μ⟩, y_i) + Σ_j penalty(μ_j).
+
+    A pytree: step sizes, momenta, the batch fraction and the parameters of built-in losses and proxes
+    are leaves, so changing or vmapping them compiles nothing anew.
+
+    Args:
+        loss: A scalar JAX function `(prediction, target)`. If it takes a keyword `step`, it is
+            given the step number, counted from 1.
+        steps: The number of steps, T.
+        step_size: A number, T numbers, or an optax schedule (which counts from 0).
+        prox: A scalar function `(x, step_size)`, optionally with a keyword `step`.
+        momentum: Accelerated proximal gradient: the gradient is taken at μ^t + β(μ^t − μ^{t−1}).
+            Give β as a number, as T numbers, or as "nesterov" for (t − 1)/(t + 2).
+        optimizer: A coordinate-wise optax optimiser, in place of `step_size` and `momentum`.
+            A prox then follows each update, with step size 1.
+        batch_fraction: The chance of each row to enter each step's minibatch. Gradients are summed
+            over the batch and not rescaled.
+        intercept: Whether to fit an unpenalised intercept. It moves as the coefficient of a
+            constant column of the same length as A's columns would.
+        intercept_init: Where the intercept starts.
+
+    Example:
+        >>> import gdinfer as gi
+        >>> Descent(gi.losses.huber(2.0), steps=50, step_size=0.3, prox=gi.prox.l1(0.1))
+        Descent(huber(delta=2), steps=50, step_size=0.3, prox=l1(strength=0.1))
+    """
+
+    loss: Function
+    steps: int
+    step_size: Any
+    prox: Function | None
+    momentum: Any
+    optimizer: Any
+    batch_fraction: Any
+    intercept: bool
+    intercept_init: Any
+    minibatch: bool = dataclasses.field(init=False)
+
+    def __init__(
+        self,
+        loss: Callable[..., Any],
+        *,
+        steps: int,
+        step_size: Any = None,
+        prox: Callable[..., Any] | None = None,
+        momentum: Any = None,
+        optimizer: Any = None,
+        batch_fraction: Any = 1.0,
+        intercept: bool = False,
+        intercept_init: Any = 0.0,
+    ) -> None:
+        steps = count(steps, "steps")
+        if optimizer is None and step_size is None:
+            raise ValueError("Descent needs a step_size, or an optax optimizer.")
+        if optimizer is not None and (step_size is not None or momentum is not None):
+            raise ValueError("An optimizer sets its own step size and momentum. Drop step_size and momentum.")
+        if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
+            raise TypeError(
+                f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}."
+            )
+        if not isinstance(intercept, bool | np.bool_):
+            raise TypeError("intercept must be True or False. Give its starting value as intercept_init.")
+        fraction = parameter(batch_fraction, "batch_fraction", lambda f: (f > 0) & (f <= 1), "in (0, 1]")
+        start = parameter(intercept_init, "intercept_init")
+        if fraction.ndim or start.ndim:
+            raise ValueError("batch_fraction and intercept_init must be single numbers.")
+        if not intercept and not traced(start) and start != 0:
+            raise ValueError("intercept_init has no effect without intercept=True. Set that, or drop it.")
+        self.__dict__.update(
+            loss=as_function(loss, "loss"),
+            steps=steps,
+            step_size=None if step_size is None else _step_sizes(step_size, steps),
+            prox=None if prox is None else as_function(prox, "prox"),
+            momentum=None if momentum is None else _momenta(momentum, steps),
+            optimizer=optimizer,
+            batch_fraction=fraction,
+            intercept=bool(intercept),
+            intercept_init=start,
+            minibatch=traced(fraction) or bool(fraction < 1),
+        )
+
+    def step_size_at(self, index: Any) -> Any:
+        """The step size at a step index counted from 0, or at many; 1 with an optimiser."""
+        return _at(self.step_size, index, 1.0)
+
+    def momentum_at(self, index: Any) -> Any:
+        """β at a step index counted from 0, or at many."""
+        return _at(self.momentum, index, 0.0)
+
+    def with_prox(self, prox: Function) -> "Descent":
+        """A copy with another prox. Unlike `dataclasses.replace`, it is safe on a traced `Descent`."""
+        changed = copy.copy(self)
+        changed.__dict__["prox"] = prox
+        return changed
+
+    def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
+        return leaves, tuple(getattr(self, name) for name in _STRUCTURE)
+
+    @classmethod
+    def tree_unflatten(cls, structure: tuple[Any, ...], leaves: Any) -> "Descent":
+        descent = object.__new__(cls)
+        descent.__dict__.update(zip(_LEAVES + _STRUCTURE, (*leaves, *structure), strict=True))
+        return descent
+
+    def __repr__(self) -> str:
+        options = {
+            "step_size": self.step_size,
+            "prox": self.prox,
+            "momentum": self.momentum,
+            "batch_fraction": self.batch_fraction if self.minibatch else None,
+            "intercept": self.intercept or None,
+        }
+        shown = "".join(f", {name}={brief(value)}" for name, value in options.items() if value is not None)
+        return (
+            f"Descent({self.loss!r}, steps={self.steps}{shown}{', optimizer=...' if self.optimizer else ''})"
+        )
+
+
+def require_descent(descent: Any) -> None:
+    if not isinstance(descent, Descent):
+        raise TypeError(
+            f"Expected a Descent, not {type(descent).__name__}. Build one: Descent(loss, steps=..., step_size=...)."
+        )
+
+
+def _at(values: Any, index: Any, default: float) -> Array:
+    if values is not None and jnp.ndim(values):
+        return jnp.asarray(values)[index]
+    return jnp.full(jnp.shape(index), default if values is None else values)
+
+
+def _per_step(values: Any, name: str, steps: int) -> Any:
+    if values.ndim and len(values) != steps:
+        raise ValueError(
+            f"{name} has {len(values)} values for {steps} steps. Give one number, or one per step."
+        )
+    return values
+
+
+def _step_sizes(step_size: Any, steps: int) -> Any:
+    if hasattr(step_size, "update"):
+        raise TypeError("step_size is an optax optimiser. Pass it as optimizer= instead.")
+    if callable(step_size):
+        try:
+            step_size = jax.vmap(step_size)(jnp.arange(steps))
+        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
+            step_size = [step_size(index) for index in range(steps)]
+    return _per_step(nonnegative(step_size, "step_size"), "step_size", steps)
+
+
+def _momenta(momentum: Any, steps: int) -> Any:
+    if isinstance(momentum, str):
+        if momentum != "nesterov":
+            raise ValueError(f'momentum must be a number or "nesterov", but is {momentum!r}.')
+        momentum = np.arange(steps) / (np.arange(steps) + 3)
+    return _per_step(
+        parameter(momentum, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)"), "momentum", steps
+    )

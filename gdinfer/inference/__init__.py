@@ -1,0 +1,1 @@
+"""Inference on one data set: `infer`, its `Path`, intervals, signal strength and validation."""

@@ -1,0 +1,126 @@
+"""Correlated features: the `Correlated` option and the linear algebra of its intervals."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdinfer._arrays import count, numeric, require_finite, traced
+
+
+@jax.tree_util.register_pytree_node_class
+@dataclasses.dataclass(frozen=True, eq=False)
+class Correlated:
+    """Tells `infer` and `signal_strength` that the features may be correlated.
+
+    The risk then holds with no knowledge of the covariance. Intervals need it, or more rows than columns.
+
+    Args:
+        covariance: The (n, n) covariance of a row of √n·A, if known.
+        probes: How many random vectors estimate each trace. The default makes probes × m about 4000;
+            m or more give exact traces.
+    """
+
+    covariance: Any = None
+    probes: int | None = None
+
+    def __post_init__(self) -> None:
+        if self.probes is not None:
+            count(self.probes, "probes")
+        if self.covariance is None:
+            return
+        covariance = numeric(self.covariance, "covariance")
+        object.__setattr__(self, "covariance", covariance)
+        if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1] or not covariance.size:
+            raise ValueError(f"covariance must be a square matrix, but has shape {covariance.shape}.")
+        if not traced(covariance):
+            _require_positive_definite(np.asarray(covariance, float))
+
+    def tree_flatten(self) -> tuple[tuple[Any], int | None]:
+        return (self.covariance,), self.probes
+
+    @classmethod
+    def tree_unflatten(cls, probes: int | None, leaves: Any) -> "Correlated":
+        design = object.__new__(cls)
+        design.__dict__.update(covariance=leaves[0], probes=probes)
+        return design
+
+
+def _require_positive_definite(covariance: np.ndarray) -> None:
+    require_finite(covariance, "covariance")
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    if (np.abs(covariance - covariance.T) > 1e-5 * np.outer(spread, spread)).any():
+        raise ValueError("covariance is not symmetric. Pass the covariance itself, not a factor of it.")
+    try:
+        singular = (np.diag(np.linalg.cholesky(covariance)) < 1e-6 * spread).any()
+    except np.linalg.LinAlgError:
+        singular = True
+    if singular:
+        raise ValueError(
+            "covariance is not positive definite. Drop redundant features, or give no covariance; "
+            "a sample covariance cannot stand in for the true one."
+        )
+
+
+def require_design(design: Any, n: int) -> None:
+    if design is not None and not isinstance(design, Correlated):
+        raise TypeError(
+            f"design must be None, for independent entries, or Correlated(...), but is {design!r}."
+        )
+    if design is not None and design.covariance is not None and len(design.covariance) != n:
+        raise ValueError(
+            f"covariance has shape {design.covariance.shape}, but A has {n} columns. They must match."
+        )
+
+
+def invert(covariance: Array) -> Array:
+    factor = jax.scipy.linalg.cho_factor(covariance, lower=True)
+    return jax.scipy.linalg.cho_solve(factor, jnp.eye(len(covariance), dtype=covariance.dtype))
+
+
+class ColumnSpace(NamedTuple):
+    """The span of A's columns and, with an intercept, of the vector of ones.
+
+    Attributes:
+        basis: (m, n) orthonormal columns, some 0 if A lacks full rank; centred with an intercept.
+        solver: (n, n), such that the centred A times `solver` is `basis`.
+        identified: Which coefficients are not confounded with others.
+        rank: The number of non-zero columns of `basis`.
+        intercept: Whether the span includes the vector of ones.
+    """
+
+    basis: Array
+    solver: Array
+    identified: Array
+    rank: Array
+    intercept: bool
+
+    @classmethod
+    def of(cls, A: Array, intercept: bool) -> "ColumnSpace":
+        eps = jnp.finfo(A.dtype).eps
+        centred = A - A.mean(0) if intercept else A
+        gram = centred.T @ centred
+        varies = jnp.diag(gram) > (100 * eps) ** 2 * jnp.einsum("ij,ij->j", A, A)
+        unit = jnp.where(varies, jax.lax.rsqrt(jnp.diag(gram)), 0)
+        values, vectors = jnp.linalg.eigh(unit[:, None] * gram * unit)
+        kept = values > values[-1] * eps * (10 + len(values) ** 0.5)
+        solver = unit[:, None] * vectors * jnp.where(kept, jax.lax.rsqrt(values), 0)
+        identified = jnp.where(kept, 0, vectors**2).sum(1) < jnp.sqrt(eps)
+        return cls(centred @ solver, solver, identified, kept.sum().astype(A.dtype), intercept)
+
+    @property
+    def freedom(self) -> Array:
+        """The dimension d of what is left."""
+        return len(self.basis) - self.rank - self.intercept
+
+    @property
+    def leverage(self) -> Array:
+        return jnp.einsum("ij,ij->i", self.basis, self.basis) + self.intercept / len(self.basis)
+
+    def remove(self, rows: Array) -> Array:
+        """Project vectors of length m, along the last axis, off the span."""
+        centred = rows - rows.mean(-1, keepdims=True) if self.intercept else rows
+        return centred - (centred @ self.basis) @ self.basis.T

@@ -1,0 +1,159 @@
+"""Confidence intervals and p-values from debiased iterates."""
+
+import dataclasses
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from gdinfer._arrays import parameter, positive, traced
+from gdinfer.diagnostics.flags import SPOILS_INTERVALS, Flag, describe, steps_text, warn
+from gdinfer.inference.strength import SignalStrength
+
+if TYPE_CHECKING:
+    from gdinfer.inference.path import Path
+
+_DETECTABLE = 2  # standard errors by which b²σ*² must exceed 0
+
+
+def least_step(values: Any, valid: Any, causes: str) -> Any:
+    """The step number of the least valid value; an int where it can be one."""
+    module = jnp if traced(values, valid) else np
+    usable = module.asarray(valid) & module.isfinite(values)
+    step = module.where(usable.any(-1), module.where(usable, values, np.inf).argmin(-1) + 1, 0)
+    if module is jnp or step.ndim:
+        return step
+    if step == 0:
+        raise ValueError(f"No step is valid, so there is no best one. {causes}")
+    return int(step)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
+class Intervals:
+    """Inference for each coefficient at each step; row i belongs to step i + 1.
+
+    Where descent diverged, all entries are NaN. Where the estimated bias is 0, the estimate is NaN and
+    the interval is the whole line.
+
+    Attributes:
+        estimate: (T, n), the debiased iterate over the bias.
+        stderr: (T, n).
+        lower: (T, n).
+        upper: (T, n).
+        pvalue: (T, n), two-sided, for the coefficient being 0. It does not depend on the bias.
+        bias: (T,), the bias that was given or estimated.
+        valid: (T,), False where the intervals of a step do not hold.
+    """
+
+    estimate: Array
+    stderr: Array
+    lower: Array
+    upper: Array
+    pvalue: Array
+    bias: Array
+    valid: Array
+
+    @property
+    def width(self) -> Array:
+        """(T,), the mean width over the coefficients that have an interval."""
+        return jnp.nanmean(self.upper - self.lower, axis=-1)
+
+    def best_step(self) -> Any:
+        """The valid step, counted from 1, of least mean width."""
+        return least_step(self.width, self.valid, "The warnings from `intervals` say why.")
+
+    def __repr__(self) -> str:
+        return f"Intervals(estimate, stderr, lower, upper, pvalue: shape {getattr(self.estimate, 'shape', None)})"
+
+
+def require_level(level: Any) -> float:
+    if traced(level) or np.ndim(level) or not 0 < level < 1:
+        raise ValueError(f"level must be a Python number between 0 and 1, such as 0.95, but is {level!r}.")
+    return float(level)
+
+
+def make_intervals(path: "Path", level: float, bias: Any, strength: Any) -> Intervals:
+    tail = (1 - require_level(level)) / 2
+    if (bias is None) == (strength is None):
+        raise ValueError(
+            "Give exactly one of bias and signal_strength: bias=1.0 for the linear model, a known or estimated "
+            "signal_strength for any other, or signal_strength=1.0 for the direction of the signal alone."
+        )
+    if path.freedom == 0:
+        raise ValueError(
+            "With correlated features, an unknown covariance and no more samples than parameters, no valid "
+            "intervals are known, because the data cannot tell a feature from combinations of the others. Give "
+            "Correlated(covariance=...), collect more samples, or keep fewer features. The risk still holds."
+        )
+    if bias is not None:
+        bias = parameter(bias, "bias", lambda b: np.isfinite(b) & (b != 0), "finite and not 0")
+        if bias.ndim and len(bias) != path.sigma.shape[-1]:
+            raise ValueError(
+                f"bias has {len(bias)} values for {path.sigma.shape[-1]} steps. Give 1, or one each."
+            )
+    elif not isinstance(strength, SignalStrength):
+        strength = positive(strength, "signal_strength")
+        if strength.ndim:
+            raise ValueError("signal_strength must be a single number.")
+    quantile = -(special.ndtri(tail) if path.freedom is None else special.stdtrit(path.freedom, tail))
+    intervals = _intervals(path, float(quantile), bias, strength)
+    if not traced(intervals.valid):
+        _explain(path, intervals)
+    return intervals
+
+
+@jax.jit
+def _intervals(path: "Path", quantile: Array, bias: Any, strength: Any) -> Intervals:
+    dtype = path.sigma.dtype
+    valid, uncertainty = path.flags & SPOILS_INTERVALS == 0, jnp.zeros_like(path.sigma)
+    if bias is None:
+        estimated = isinstance(strength, SignalStrength)
+        value = jnp.asarray(strength.value if estimated else strength, dtype)[..., None]
+        bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value
+        valid &= path.signal_energy > _DETECTABLE * path.signal_energy_stderr
+        if estimated:
+            # The two errors are positively correlated and enter with opposite signs, so this errs wide.
+            own = path.signal_energy_stderr / (2 * path.signal_energy)
+            uncertainty = jnp.hypot(own, strength.stderr[..., None].astype(dtype) / value)
+    bias = jnp.broadcast_to(bias.astype(dtype), path.sigma.shape)
+    noise = (
+        jnp.where(path.flags & Flag.DIVERGED != 0, jnp.nan, path.sigma)[..., None] * path.scale[..., None, :]
+    )
+    b = bias[..., None]
+    estimate = jnp.where(jnp.isnan(noise) | (b == 0), jnp.nan, path.debiased / b)
+    stderr = jnp.abs(noise / b)
+    if isinstance(strength, SignalStrength):
+        stderr = jnp.where(b == 0, stderr, jnp.hypot(stderr, estimate * uncertainty[..., None]))
+    centre = jnp.where(b == 0, 0, estimate)
+    score = jnp.where((path.debiased == 0) & (noise == 0), 0, jnp.abs(path.debiased) / noise)
+    if path.freedom is None:
+        pvalue = jax.lax.erfc(score / 2**0.5)
+    else:
+        pvalue = jax.scipy.special.betainc(path.freedom / 2, 0.5, path.freedom / (path.freedom + score**2))
+    margin = quantile * stderr
+    return Intervals(
+        estimate, stderr, centre - margin, centre + margin, pvalue, bias, valid & jnp.isfinite(bias)
+    )
+
+
+def _explain(path: "Path", intervals: Intervals) -> None:
+    flags = np.asarray(path.flags)
+    for message in describe(flags, SPOILS_INTERVALS):
+        warn(f"Some intervals do not hold, and are False in `valid`. {message}")
+    weak = ~np.asarray(intervals.valid) & (flags & SPOILS_INTERVALS == 0)
+    if weak.any():
+        warn(
+            f"At {steps_text(weak)}: the bias cannot be told from 0, so the intervals do not hold and are False in "
+            "`valid`; the p-values and the risk do hold. The signal may be absent, or descent has not found it: "
+            "use other steps, a better start or more samples."
+        )
+    collinear = np.flatnonzero(np.isnan(np.asarray(path.scale)).reshape(-1, path.scale.shape[-1]).any(0))
+    if collinear.size:
+        warn(
+            f"Columns {np.array2string(collinear, threshold=20, separator=', ')} of A are constant or collinear "
+            "with others, so their intervals are NaN. Drop the redundant ones, or use float64."
+        )

@@ -1,0 +1,226 @@
+"""Estimating the signal strength σ* from data, with no fit, by inverting q(σ) = (E[G·F(σG + c, ξ)])²."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdinfer._arrays import cast_floats, require_finite, traced
+from gdinfer.inference.correlated import ColumnSpace, Correlated, invert, require_design
+from gdinfer.inference.inputs import design_matrix, vector
+from gdinfer.models import Model, require_model
+
+_FAILURES = (
+    "the model's mean response is uncorrelated with its index, as for an even link. No first-order moment "
+    "can find the signal",
+    "the data show no signal: the moment is within two standard errors of 0. More samples would help",
+    "the moment is above what the model can give at any strength (saturation). The signal may be very strong, "
+    "or the model or the scaling of A wrong",
+    "more than one strength, or none, gives this moment and mean of y. Check the model and the coding of y",
+)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class SignalStrength:
+    """An estimate of σ*, to pass to `Path.intervals`.
+
+    Attributes:
+        value: The estimate, or NaN if the moment could not be inverted in a traced call.
+        stderr: Its standard error.
+        intercept: The model's intercept, estimated or taken as given.
+    """
+
+    value: Array
+    stderr: Array
+    intercept: Array
+
+    @property
+    def valid(self) -> Array:
+        """Whether there is an estimate."""
+        return jnp.isfinite(self.value)
+
+
+def signal_strength(
+    model: Model, A: Any, y: Any, *, design: Correlated | None = None, intercept: bool | None = None
+) -> SignalStrength:
+    """Estimate σ*, the standard deviation of the index ⟨A_i, μ*⟩, for a known model.
+
+    It needs no maximum-likelihood estimate, so it works on separable data.
+
+    Args:
+        model: The model of the data.
+        A: The design, as for `infer`.
+        y: The m responses.
+        design: `Correlated(...)` if the features are correlated. With no covariance, m must exceed n.
+        intercept: Whether to estimate an intercept from the mean of y, or to take the model's own.
+            By default it is estimated if the mean of y is over three standard errors from the model's.
+
+    Raises:
+        ValueError: If the moment cannot be inverted: no signal, an even link, or saturation.
+            A traced call gives NaN instead.
+    """
+    require_model(model)
+    A = design_matrix(A)
+    y = vector(y, "y", len(A), "row of A", A.dtype)
+    require_design(design, A.shape[1])
+    if design is not None and design.covariance is None and len(A) <= A.shape[1] + 1:
+        raise ValueError(
+            "With correlated features and an unknown covariance, the signal strength needs more samples than "
+            "features. Give Correlated(covariance=...), or keep fewer features."
+        )
+    result, failure = _estimate(model, A, y, design, intercept)
+    if not traced(failure) and failure:
+        require_finite(A, "A")
+        require_finite(y, "y")
+        raise ValueError(
+            f"The signal strength cannot be estimated: {_FAILURES[int(failure) - 1]}. "
+            "Pass signal_strength=1.0 to `intervals` for the direction alone."
+        )
+    return result
+
+
+class _Moment(NamedTuple):
+    """An estimate of q, each row's influence on it, its variance with no signal, and what influences overcount."""
+
+    value: Array
+    influence: Array
+    null_variance: Array
+    overcount: Array
+
+
+def _moment(A: Array, y: Array, design: Correlated | None, centre: bool) -> _Moment:
+    m, n = A.shape
+    y = y - y.mean() if centre else y
+    if design is not None and design.covariance is None:
+        space = ColumnSpace.of(A, centre)
+        left, share = space.remove(y), space.freedom / m
+        noise = left @ left / space.freedom
+        influence = y**2 - left**2 / (share * jnp.maximum(1 - space.leverage, share / 10))
+        null = 2 * (1 - share) * noise**2 / (share * m)
+        return _Moment((y @ y - left @ left - space.rank * noise) / m, influence, null, null / share)
+    pulled = y @ A
+    if design is None:
+        pushed, own = A @ pulled, jnp.einsum("ij,ij->i", A, A)
+    else:
+        precision = invert(design.covariance.astype(A.dtype))
+        pushed, own = A @ (precision @ pulled), jnp.einsum("ij,ij->i", A @ precision, A)
+    if centre:
+        # Centring y correlates its entries by −1/m, which cancels 1/m of each row's own term only if
+        # the columns have mean 0 in the sample too; use the centred rows throughout.
+        means = A.mean(0)
+        direction = means if design is None else precision @ means
+        own = own - 2 * A @ direction + means @ direction
+        pushed = pushed - pulled @ direction
+    terms = n / m * y * (pushed - own * y)
+    null = 2 * n * jnp.mean(y**2) ** 2 / m**2
+    return _Moment(terms.mean(), 2 * terms, null, null)
+
+
+def _mean_response(model: Model, dtype: Any) -> Callable[[Array], Array]:
+    """z ↦ E F(z, ξ), without the model's intercept, for arrays."""
+    if model.mean is not None:
+        return jnp.vectorize(lambda z: jnp.asarray(model.mean(z), dtype))
+    nodes = jnp.asarray(np.sinh(np.linspace(-16, 16, 1601)) / 100, dtype)
+    noise = model.draw_noise(jax.random.key(0), 2**16, dtype)
+    respond = jax.vmap(model.response, (None, 0))
+    table = jax.lax.map(lambda z: jnp.asarray(respond(z, noise), dtype).mean(), nodes)
+    return lambda z: jnp.interp(z, nodes, table, "extrapolate", "extrapolate")
+
+
+class _Curve(NamedTuple):
+    """The model's q, mean of y and intercept at some strengths."""
+
+    moment: Array
+    mean: Array
+    intercept: Array
+
+
+def _curve(
+    response: Callable[[Array], Array], strengths: Array, intercept: Array, goal: Array | None
+) -> _Curve:
+    """Gaussian integrals by the midpoint rule. With a `goal` for the mean, the intercept is solved for."""
+    nodes = np.linspace(-7.5, 7.5, 500, dtype=strengths.dtype)
+    weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
+
+    def values(c: Array) -> Array:
+        return response(strengths[:, None] * nodes + c[:, None])
+
+    c = jnp.zeros_like(strengths) + intercept
+    if goal is not None:
+        rising = jnp.where(jnp.diff(response(jnp.array([-3.0, 3.0], strengths.dtype)))[0] >= 0, 1, -1)
+
+        def halve(i: Array, x: Array) -> Array:
+            return x - rising * jnp.sign(values(jnp.sinh(x)) @ weights - goal) * jnp.ldexp(
+                jnp.ones_like(x), 3 - i
+            )
+
+        c = jnp.sinh(jax.lax.fori_loop(0, 32, halve, jnp.zeros_like(strengths)))
+    found = values(c)
+    mean = found @ weights
+    slope = (found - mean[:, None]) @ (weights * nodes)
+    rounding = 100 * jnp.finfo(found.dtype).eps * (jnp.abs(found) @ weights)
+    return _Curve(jnp.where(jnp.abs(slope) <= rounding, 0, slope**2), mean, c)
+
+
+def _invert(model: Model, A: Array, y: Array, design: Correlated | None, centre: bool) -> tuple[Any, ...]:
+    """Return the estimate, the failure's number or 0, and how far the mean of y is off, in standard errors."""
+    m, response = len(y), _mean_response(model, A.dtype)
+    # The mean of y is noise to this moment. Removing it is needed unless it is known to be 0.
+    moment = _moment(A, y, design, centre)
+    goal = y.mean() if centre else None
+    grid = jnp.asarray(np.geomspace(1e-6, 1e6, 73), A.dtype)
+    coarse = _curve(response, grid, model.intercept, goal).moment
+    above = ~(coarse < moment.value)
+    low = grid[jnp.maximum(above.argmax() - 1, 0)]
+    fine = low * (grid[1] / grid[0]) ** jnp.linspace(0, 1, 33, dtype=A.dtype)
+    value = jnp.interp(
+        jnp.sqrt(moment.value), jnp.sqrt(_curve(response, fine, model.intercept, goal).moment), fine
+    )
+
+    # The delta method, with derivatives over a step of 1%, or of one standard error of the mean.
+    mean_stderr = y.std() / m**0.5
+    near = value * jnp.array([1, 0.99, 1.01, 1], A.dtype)
+    goals = (
+        None if goal is None else goal + mean_stderr * jnp.array([0, 0, 0, -0.1], A.dtype) * jnp.sign(goal)
+    )
+    local = _curve(response, near, model.intercept, goals)
+    by_strength = (local.moment[2] - local.moment[1]) / (0.02 * value)
+    by_mean = (
+        0
+        if goals is None
+        else jnp.nan_to_num((local.moment[3] - local.moment[0]) / (goals[3] - goals[0]), nan=0)
+    )
+    variance = jnp.maximum(
+        jnp.var(moment.influence - by_mean * y) / m - moment.overcount, moment.null_variance
+    )
+    offset = jnp.abs(local.mean[0] - y.mean()) / mean_stderr
+
+    crossings = jnp.sum(above[1:] != above[:-1])
+    failures = [
+        jnp.nanmax(coarse) == 0,
+        ~(moment.value > 2 * jnp.sqrt(moment.null_variance)),
+        ~above.any(),
+        (crossings != 1) | above[0] | ~(by_strength > 0) | (centre & (offset > 1)),
+    ]
+    failure = jnp.select(failures, [1, 2, 3, 4], 0)
+    result = SignalStrength(value, jnp.sqrt(variance) / by_strength, local.intercept[0])
+    return jax.tree.map(lambda x: jnp.where(failure > 0, jnp.nan, x), result), failure, offset
+
+
+@functools.partial(jax.jit, static_argnums=4)
+@jax.default_matmul_precision("highest")
+def _estimate(
+    model: Model, A: Array, y: Array, design: Correlated | None, intercept: bool | None
+) -> tuple[SignalStrength, Array]:
+    model = cast_floats(model, A.dtype)
+    result, failure, offset = _invert(model, A, y, design, bool(intercept))
+    if intercept is not None:
+        return result, failure
+    refit = (offset > 3) & (failure != 1)
+    return jax.lax.cond(refit, lambda: _invert(model, A, y, design, True)[:2], lambda: (result, failure))

@@ -1,0 +1,139 @@
+"""Built-in losses: scalar functions `(prediction, target)`.
+
+Any JAX function of that form serves as well. A parameter may be a number or hold one value per row.
+
+>>> float(huber(1.0)(3.0, 0.0))
+2.5
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.typing import ArrayLike
+
+from gdinfer._arrays import parameter, positive
+from gdinfer._functions import Function, as_function
+
+
+def _squared(prediction: Array, target: Array) -> Array:
+    return (prediction - target) ** 2 / 2
+
+
+def squared() -> Function:
+    """r²/2, where r is the prediction minus the target."""
+    return Function({}, _squared, "squared")
+
+
+def _pseudo_huber(prediction: Array, target: Array, delta: Array) -> Array:
+    return delta**2 * (jnp.sqrt(1 + ((prediction - target) / delta) ** 2) - 1)
+
+
+def pseudo_huber(delta: ArrayLike = 1.0) -> Function:
+    """δ²(√(1 + r²/δ²) − 1): smooth, and linear for large residuals."""
+    return Function({"delta": positive(delta, "delta")}, _pseudo_huber, "pseudo_huber")
+
+
+def _huber(prediction: Array, target: Array, delta: Array) -> Array:
+    error = prediction - target
+    return jnp.where(jnp.abs(error) <= delta, error**2 / 2, delta * (jnp.abs(error) - delta / 2))
+
+
+def huber(delta: ArrayLike = 1.0) -> Function:
+    """r²/2 up to |r| = δ, and linear beyond."""
+    return Function({"delta": positive(delta, "delta")}, _huber, "huber")
+
+
+@jax.custom_jvp
+def _softplus(x: Array) -> Array:
+    """Softplus whose first two derivatives share one exponential."""
+    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+
+
+_softplus.defjvps(lambda tangent, _, x: tangent * jax.lax.logistic(x))
+
+
+def _log_cosh(prediction: Array, target: Array, scale: Array) -> Array:
+    error = (prediction - target) / scale
+    return scale**2 * (_softplus(2 * error) - error - jnp.log(2.0))
+
+
+def log_cosh(scale: ArrayLike = 1.0) -> Function:
+    """s² log cosh(r/s)."""
+    return Function({"scale": positive(scale, "scale")}, _log_cosh, "log_cosh")
+
+
+def _logistic(prediction: Array, target: Array) -> Array:
+    return _softplus(-1.0 * prediction * target)
+
+
+def logistic() -> Function:
+    """log(1 + exp(−prediction · target)), for labels −1 and +1."""
+    return Function({}, _logistic, "logistic", targets="signs")
+
+
+def _poisson(prediction: Array, target: Array) -> Array:
+    return jnp.exp(prediction) - target * prediction
+
+
+def poisson() -> Function:
+    """exp(prediction) − target · prediction: counts with a log link, up to a constant."""
+    return Function({}, _poisson, "poisson", targets="counts")
+
+
+def _cauchy(prediction: Array, target: Array, scale: Array) -> Array:
+    return scale**2 / 2 * jnp.log1p(((prediction - target) / scale) ** 2)
+
+
+def cauchy(scale: ArrayLike = 1.0) -> Function:
+    """s²/2 · log(1 + r²/s²), which is not convex."""
+    return Function({"scale": positive(scale, "scale")}, _cauchy, "cauchy")
+
+
+def _tukey(prediction: Array, target: Array, cutoff: Array) -> Array:
+    share = ((prediction - target) / cutoff) ** 2
+    return cutoff**2 / 6 * (1 - jnp.where(share < 1, 1 - share, 0) ** 3)
+
+
+def tukey(cutoff: ArrayLike = 4.685) -> Function:
+    """Tukey's biweight: like r²/2 near 0, and flat beyond `cutoff`."""
+    return Function({"cutoff": positive(cutoff, "cutoff")}, _tukey, "tukey")
+
+
+def _smoothed_quantile(prediction: Array, target: Array, quantile: Array, bandwidth: Array) -> Array:
+    error = prediction - target
+    return bandwidth * _softplus(error / bandwidth) - quantile * error
+
+
+def smoothed_quantile(quantile: ArrayLike = 0.5, bandwidth: ArrayLike = 0.25) -> Function:
+    """The pinball loss with its corner rounded over `bandwidth`.
+
+    Its curvature reaches 1/(4 · bandwidth), so the step size must shrink with the bandwidth.
+    """
+    parameters = {
+        "quantile": parameter(quantile, "quantile", lambda q: (q > 0) & (q < 1), "between 0 and 1"),
+        "bandwidth": positive(bandwidth, "bandwidth"),
+    }
+    return Function(parameters, _smoothed_quantile, "smoothed_quantile")
+
+
+def _single_index(prediction: Array, target: Any, link: Function, base: Function, step: Any = None) -> Array:
+    return base(link(prediction), target, step=step)
+
+
+def single_index(link: Callable[[Array], Array], base: Callable[..., Array] | None = None) -> Function:
+    """`base(link(prediction), target)`; the base defaults to the squared loss."""
+    outer = squared() if base is None else as_function(base, "base")
+    parameters = {"link": as_function(link, "link"), "base": outer}
+    return Function(parameters, _single_index, "single_index", vetted=False, targets=outer.targets)
+
+
+def _zero_one(prediction: Array, target: Array) -> Array:
+    return jnp.where(prediction == 0, 0.5, 1.0 * ((prediction > 0) != (target > 0)))
+
+
+def zero_one() -> Function:
+    """Misclassification, with a tie counted as half. A metric for `Path.risk_of`, not a loss to descend."""
+    return Function({}, _zero_one, "zero_one", vetted=False)

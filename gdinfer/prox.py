@@ -1,0 +1,137 @@
+"""Built-in proximal operators: scalar functions `(x, step_size)`.
+
+Each returns the z that minimises (z − x)²/2 + step_size · penalty(z). A parameter may be a number
+or hold one value per coordinate.
+
+>>> float(l1(0.5)(2.0, 1.0))
+1.5
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gdinfer._arrays import nonnegative, parameter, traced
+from gdinfer._functions import Function, as_function
+
+
+def _l1(x: Array, step_size: Array, strength: Array) -> Array:
+    threshold = step_size * strength
+    # Written so that the derivative is 1, as it should be, at x = threshold = 0.
+    return jnp.where(jnp.abs(x) < threshold, 0, x - jnp.sign(x) * threshold)
+
+
+def l1(strength: ArrayLike) -> Function:
+    """The penalty strength · |x|."""
+    return Function({"strength": nonnegative(strength, "strength")}, _l1, "l1")
+
+
+def _l2(x: Array, step_size: Array, strength: Array) -> Array:
+    return x / (1 + step_size * strength)
+
+
+def l2(strength: ArrayLike) -> Function:
+    """The penalty strength · x²/2."""
+    return Function({"strength": nonnegative(strength, "strength")}, _l2, "l2")
+
+
+def _elastic_net(x: Array, step_size: Array, strength: Array, l1_ratio: Array) -> Array:
+    return _l2(_l1(x, step_size, strength * l1_ratio), step_size, strength * (1 - l1_ratio))
+
+
+def elastic_net(strength: ArrayLike, l1_ratio: ArrayLike = 0.5) -> Function:
+    """The penalty strength · (l1_ratio · |x| + (1 − l1_ratio) · x²/2)."""
+    parameters = {
+        "strength": nonnegative(strength, "strength"),
+        "l1_ratio": parameter(l1_ratio, "l1_ratio", lambda r: (r >= 0) & (r <= 1), "from 0 to 1"),
+    }
+    return Function(parameters, _elastic_net, "elastic_net")
+
+
+def _box(x: Array, step_size: Array, lower: Array, upper: Array) -> Array:
+    return jnp.where(x < lower, lower, jnp.where(x > upper, upper, x))
+
+
+def box(lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Function:
+    """The constraint lower ≤ x ≤ upper."""
+    low = parameter(lower, "lower", lambda x: x < np.inf, "a number or -inf")
+    high = parameter(upper, "upper", lambda x: x > -np.inf, "a number or inf")
+    if not traced(low, high) and np.any(low > high):
+        raise ValueError("The box is empty: lower exceeds upper. Swap them.")
+    return Function({"lower": low, "upper": high}, _box, "box")
+
+
+def _mcp(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
+    continuous = step_size < gamma
+    inner = _l1(x, step_size, strength) / jnp.where(continuous, 1 - step_size / gamma, 1)
+    edge = strength * jnp.where(continuous, gamma, jnp.sqrt(step_size * gamma))
+    return jnp.where(jnp.abs(x) >= edge, x, jnp.where(continuous, inner, 0))
+
+
+def mcp(strength: ArrayLike, gamma: ArrayLike = 3.0) -> Function:
+    """The minimax concave penalty. Its prox jumps, and is refused, unless the step size is below `gamma`."""
+    parameters = {
+        "strength": nonnegative(strength, "strength"),
+        "gamma": parameter(gamma, "gamma", lambda g: np.isfinite(g) & (g > 0), "positive and finite"),
+    }
+    return Function(parameters, _mcp, "mcp", vetted=False)
+
+
+def _scad(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
+    size, soft = jnp.abs(x), _l1(x, step_size, strength)
+    continuous = step_size < gamma - 1
+    middle = ((gamma - 1) * x - jnp.sign(x) * gamma * step_size * strength) / jnp.where(
+        continuous, gamma - 1 - step_size, 1
+    )
+    smooth = jnp.where(
+        size >= gamma * strength, x, jnp.where(size <= (1 + step_size) * strength, soft, middle)
+    )
+    # With a longer step the middle piece is concave, and the minimum lies in one of the outer two.
+    soft_cost = (soft - x) ** 2 / 2 + step_size * strength * jnp.abs(soft)
+    flat_wins = (size >= gamma * strength) & (step_size * strength**2 * (gamma + 1) / 2 <= soft_cost)
+    return jnp.where(continuous, smooth, jnp.where(flat_wins, x, soft))
+
+
+def scad(strength: ArrayLike, gamma: ArrayLike = 3.7) -> Function:
+    """The SCAD penalty. Its prox jumps, and is refused, unless the step size is below `gamma` − 1."""
+    parameters = {
+        "strength": nonnegative(strength, "strength"),
+        "gamma": parameter(gamma, "gamma", lambda g: np.isfinite(g) & (g > 2), "finite and above 2"),
+    }
+    return Function(parameters, _scad, "scad", vetted=False)
+
+
+def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array) -> Array:
+    x = jnp.asarray(x, jnp.result_type(x, 1.0))
+    slope = jnp.vectorize(jax.grad(lambda z: penalty(z)))
+
+    def forward(z: Array) -> Array:
+        return (z + step_size * strength * slope(z)).astype(x.dtype)
+
+    # Solve forward(z) = x: widen a bracket around x, then bisect it.
+    goal = jax.lax.stop_gradient(x)
+
+    def too_short(radius: Array) -> Array:
+        return ((forward(goal - radius) > goal) | (forward(goal + radius) < goal)) & jnp.isfinite(radius)
+
+    radius = jax.lax.while_loop(
+        lambda r: too_short(r).any(), lambda r: jnp.where(too_short(r), 2 * r, r), jnp.abs(goal) + 1
+    )
+
+    def halve(i: Array, z: Array) -> Array:
+        return z - jnp.sign(forward(z) - goal) * jnp.ldexp(radius, -i - 1)
+
+    root = jax.lax.stop_gradient(jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant * 3 // 4, halve, goal))
+    # One Newton step gains the remaining digits, and carries the implicit derivative.
+    value, derivative = jax.jvp(forward, (root,), (jnp.ones_like(root),))
+    return root - (value - x) / jax.lax.stop_gradient(derivative)
+
+
+def from_penalty(penalty: Callable[[Array], Array], strength: ArrayLike = 1.0) -> Function:
+    """The prox of strength · penalty(x), for any twice differentiable scalar `penalty`, found numerically."""
+    parameters = {"penalty": as_function(penalty, "penalty"), "strength": nonnegative(strength, "strength")}
+    return Function(parameters, _from_penalty, "from_penalty", vetted=False)
