@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.experimental import multihost_utils
 
 
 def traced(*trees: Any) -> bool:
@@ -146,3 +147,10 @@ def require_memory(size: float, what: str, remedy: str) -> None:
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB exist. {remedy}"
         )
+
+
+def to_host(array: Any) -> np.ndarray:
+    """A whole array as NumPy. If it spans processes, all of them must call this."""
+    if isinstance(array, Array) and not array.is_fully_addressable:
+        return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+    return np.asarray(array)

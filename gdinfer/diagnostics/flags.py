@@ -3,12 +3,15 @@
 import enum
 import sys
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from gdinfer._arrays import traced
 
 
 class InferenceWarning(UserWarning):
@@ -109,21 +112,30 @@ def describe(flags: Any, among: int = -1) -> list[str]:
     return [f"At {steps_text(mask)}: {cause}" for cause, mask in found.items()]
 
 
-def warn(message: str) -> None:
+def warn(message: str, category: type[Warning] = InferenceWarning) -> None:
     """Warn at the first caller outside this package."""
     package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, InferenceWarning, stacklevel=level)
+    warnings.warn(message, category, stacklevel=level)
 
 
-def report(flags: Any, advice: str = "") -> None:
-    """Raise or warn for concrete flags. `advice` is added to a warning of instability."""
-    flags = np.asarray(flags)
+def raise_errors(flags: np.ndarray) -> None:
+    """Raise for the flags that mean that the problem itself is ill-posed."""
     for flag, message in ERRORS.items():
         if (flags & flag).any():
             raise ValueError(message)
-    if (unstable := flags & UNSTABLE != 0).any():
+
+
+def report(flags: Any, advise: Callable[[], str]) -> None:
+    """Raise or warn, unless the flags are traced. `advise` says what to do about instability."""
+    if traced(flags) or not (flags := np.asarray(flags)).any():
+        return
+    unstable = flags & UNSTABLE != 0
+    # Advice comes first: it raises for non-finite input, which can set any flag.
+    advice = advise() if unstable.any() else ""
+    raise_errors(flags)
+    if unstable.any():
         cause = CAUSES[Flag.DIVERGED if (flags & Flag.DIVERGED).any() else Flag.OSCILLATING]
         warn(
             f"At {steps_text(unstable)}: {cause} {advice} These steps are False in `valid`; earlier ones are kept."

@@ -50,6 +50,7 @@ def stable_step_size(descent: Descent, start: float, flags_of: Callable[[Descent
 
 def step_size_advice(descent: Descent, data: Data, flags_of: Callable[[Descent], Array]) -> str:
     """The same advice, starting from one over the largest curvature of the objective at the start."""
+    data.require_finite()
     cast = cast_floats(descent, data.A.dtype)
     start = initial_position(cast, data.A, data.init)
     weights = step_weights(cast, data.weights, data.key, 0, start.fitted)

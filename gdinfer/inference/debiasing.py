@@ -27,8 +27,11 @@ def _row_dots(left: Array, right: Array) -> Array:
 
 
 def _energy(total: Array, noise: Array, dimension: Array | int) -> tuple[Array, Array]:
-    """Signal energy from a noncentral χ² mean `total`, of which `noise` is noise, and its standard error."""
-    return total - noise, jnp.sqrt((2 * noise**2 + 4 * jnp.maximum(total - noise, 0) * noise) / dimension)
+    """Signal energy from a noncentral χ² mean `total`, of which `noise` is noise, and its standard error.
+
+    Noise along the signal scales all coordinates alike. It is part of the bias, not an error in its estimate.
+    """
+    return total - noise, noise * jnp.sqrt(2 / dimension)
 
 
 def debias(

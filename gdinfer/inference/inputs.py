@@ -9,7 +9,7 @@ from jax import Array
 from jax.sharding import AxisType, Mesh, NamedSharding
 
 from gdinfer._arrays import float_dtype, numeric, require_finite, require_key, traced
-from gdinfer._functions import require_length
+from gdinfer._functions import as_function, require_length
 from gdinfer.descent import Descent, require_descent
 
 
@@ -59,6 +59,17 @@ def vector(value: Any, name: str, size: int, unit: str, dtype: Any) -> Array:
     if value.shape not in ((size,), (size, 1)):
         raise ValueError(f"{name} has shape {value.shape}, but needs one value per {unit}: shape ({size},).")
     return _as(value, dtype) if value.ndim == 1 else _as(value, dtype)[:, 0]
+
+
+def vector_or_sampler(value: Any, name: str) -> Any:
+    """A checked vector of coordinates, or a sampler of them."""
+    if callable(value):
+        return as_function(value, name)
+    value = numeric(value, name)
+    if value.ndim != 1 or not value.size:
+        raise ValueError(f"{name} must be a vector or a sampler (key, shape), but has shape {value.shape}.")
+    require_finite(value, name)
+    return jnp.asarray(value, float_dtype(value))
 
 
 def targets(y: Any, A: Array) -> Any:

@@ -37,7 +37,8 @@ class Intervals:
     """Inference for each coefficient at each step; row i belongs to step i + 1.
 
     Where descent diverged, all entries are NaN. Where the estimated bias is 0, the estimate is NaN and
-    the interval is the whole line.
+    the interval is the whole line. With an estimated signal strength the intervals are Fieller's, which
+    reach further away from 0 than towards it; otherwise they are symmetric.
 
     Attributes:
         estimate: (T, n), the debiased iterate over the bias.
@@ -76,8 +77,41 @@ def require_level(level: Any) -> float:
     return float(level)
 
 
+def critical_value(level: float, freedom: int | None) -> float:
+    """The two-sided quantile of the normal law, or of Student's t."""
+    tail = (1 - level) / 2
+    return float(-(special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail)))
+
+
+def bias_uncertainty(path: "Path", strength: SignalStrength) -> Array:
+    """The relative standard error, by step, of a bias that rests on an estimated signal strength.
+
+    Its two parts are positively correlated and enter with opposite signs, so this errs on the wide side.
+    """
+    own = path.signal_energy_stderr / (2 * path.signal_energy)
+    return jnp.hypot(own, (strength.stderr / strength.value)[..., None].astype(own.dtype))
+
+
+@jax.jit
+def fieller(estimate: Array, noise: Array, uncertainty: Array, quantile: Array) -> tuple[Array, Array]:
+    """The bounds of {μ: |estimate − μ| ≤ quantile · √(noise² + (uncertainty · μ)²)}.
+
+    The delta method would put the estimate in μ's place, which overcovers small coefficients and
+    undercovers large ones. The set is unbounded if the uncertainty reaches 1/quantile.
+    """
+    size, room = jnp.abs(estimate), 1 - (quantile * uncertainty) ** 2
+    far = size + quantile * jnp.sqrt((size * uncertainty) ** 2 + room * noise**2)
+    inner = jnp.where(
+        (room > 0) | (size > quantile * noise), (size**2 - (quantile * noise) ** 2) / far, -jnp.inf
+    )
+    outer = jnp.where(room > 0, far / room, jnp.inf)
+    unknown = jnp.isnan(estimate + noise + uncertainty)
+    inner, outer = jnp.where(unknown, jnp.nan, inner), jnp.where(unknown, jnp.nan, outer)
+    return jnp.where(estimate >= 0, inner, -outer), jnp.where(estimate >= 0, outer, -inner)
+
+
 def make_intervals(path: "Path", level: float, bias: Any, strength: Any) -> Intervals:
-    tail = (1 - require_level(level)) / 2
+    level = require_level(level)
     if (bias is None) == (strength is None):
         raise ValueError(
             "Give exactly one of bias and signal_strength: bias=1.0 for the linear model, a known or estimated "
@@ -99,8 +133,7 @@ def make_intervals(path: "Path", level: float, bias: Any, strength: Any) -> Inte
         strength = positive(strength, "signal_strength")
         if strength.ndim:
             raise ValueError("signal_strength must be a single number.")
-    quantile = -(special.ndtri(tail) if path.freedom is None else special.stdtrit(path.freedom, tail))
-    intervals = _intervals(path, float(quantile), bias, strength)
+    intervals = _intervals(path, critical_value(level, path.freedom), bias, strength)
     if not traced(intervals.valid):
         _explain(path, intervals)
     return intervals
@@ -109,35 +142,28 @@ def make_intervals(path: "Path", level: float, bias: Any, strength: Any) -> Inte
 @jax.jit
 def _intervals(path: "Path", quantile: Array, bias: Any, strength: Any) -> Intervals:
     dtype = path.sigma.dtype
-    valid, uncertainty = path.flags & SPOILS_INTERVALS == 0, jnp.zeros_like(path.sigma)
+    valid = path.flags & SPOILS_INTERVALS == 0
     if bias is None:
-        estimated = isinstance(strength, SignalStrength)
-        value = jnp.asarray(strength.value if estimated else strength, dtype)[..., None]
-        bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value
+        value = jnp.asarray(strength.value if isinstance(strength, SignalStrength) else strength, dtype)
+        bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value[..., None]
         valid &= path.signal_energy > _DETECTABLE * path.signal_energy_stderr
-        if estimated:
-            # The two errors are positively correlated and enter with opposite signs, so this errs wide.
-            own = path.signal_energy_stderr / (2 * path.signal_energy)
-            uncertainty = jnp.hypot(own, strength.stderr[..., None].astype(dtype) / value)
     bias = jnp.broadcast_to(bias.astype(dtype), path.sigma.shape)
-    noise = (
-        jnp.where(path.flags & Flag.DIVERGED != 0, jnp.nan, path.sigma)[..., None] * path.scale[..., None, :]
-    )
-    b = bias[..., None]
+    sigma = jnp.where(path.flags & Flag.DIVERGED != 0, jnp.nan, path.sigma)
+    noise, b = sigma[..., None] * path.scale[..., None, :], bias[..., None]
     estimate = jnp.where(jnp.isnan(noise) | (b == 0), jnp.nan, path.debiased / b)
     stderr = jnp.abs(noise / b)
+    lower, upper = estimate - quantile * stderr, estimate + quantile * stderr
     if isinstance(strength, SignalStrength):
-        stderr = jnp.where(b == 0, stderr, jnp.hypot(stderr, estimate * uncertainty[..., None]))
-    centre = jnp.where(b == 0, 0, estimate)
+        uncertainty = bias_uncertainty(path, strength)[..., None]
+        lower, upper = fieller(estimate, stderr, uncertainty, quantile)
+        stderr = jnp.where(b == 0, stderr, jnp.hypot(stderr, estimate * uncertainty))
+    lower, upper = jnp.where(b == 0, -stderr, lower), jnp.where(b == 0, stderr, upper)
     score = jnp.where((path.debiased == 0) & (noise == 0), 0, jnp.abs(path.debiased) / noise)
     if path.freedom is None:
         pvalue = jax.lax.erfc(score / 2**0.5)
     else:
         pvalue = jax.scipy.special.betainc(path.freedom / 2, 0.5, path.freedom / (path.freedom + score**2))
-    margin = quantile * stderr
-    return Intervals(
-        estimate, stderr, centre - margin, centre + margin, pvalue, bias, valid & jnp.isfinite(bias)
-    )
+    return Intervals(estimate, stderr, lower, upper, pvalue, bias, valid & jnp.isfinite(bias))
 
 
 def _explain(path: "Path", intervals: Intervals) -> None:
@@ -150,6 +176,11 @@ def _explain(path: "Path", intervals: Intervals) -> None:
             f"At {steps_text(weak)}: the bias cannot be told from 0, so the intervals do not hold and are False in "
             "`valid`; the p-values and the risk do hold. The signal may be absent, or descent has not found it: "
             "use other steps, a better start or more samples."
+        )
+    if (unbounded := np.asarray(intervals.valid) & np.isinf(intervals.width)).any():
+        warn(
+            f"At {steps_text(unbounded)}: the signal strength is too uncertain to bound the coefficients, so the "
+            "intervals are infinite. Use a lower level, or signal_strength=1.0 for the direction alone."
         )
     collinear = np.flatnonzero(np.isnan(np.asarray(path.scale)).reshape(-1, path.scale.shape[-1]).any(0))
     if collinear.size:

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import cast_floats, finite_or_zero, require_memory, traced
+from gdinfer._arrays import cast_floats, finite_or_zero, require_memory
 from gdinfer._step import data_step, initial_position, initial_state, step_weights
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.design import independence_flags
-from gdinfer.diagnostics.flags import UNSTABLE, Flag, raised, report
+from gdinfer.diagnostics.flags import Flag, raised, report
 from gdinfer.diagnostics.smoothness import loss_flags, update_flags
 from gdinfer.diagnostics.stability import Monitor, curvature_score, oscillation_flags, row_losses, stable
 from gdinfer.inference.advice import step_size_advice
@@ -62,12 +62,7 @@ def infer(
     data = prepare(descent, A, y, init, weights, key)
     require_design(design, data.A.shape[1])
     path = run(descent, data, design)
-    if not traced(path.flags) and (flags := np.asarray(path.flags)).any():
-        advice = ""
-        if (flags & UNSTABLE).any():
-            data.require_finite()
-            advice = step_size_advice(descent, data, lambda slower: run(slower, data, design).flags)
-        report(flags, advice)
+    report(path.flags, lambda: step_size_advice(descent, data, lambda d: run(d, data, design).flags))
     return path
 
 

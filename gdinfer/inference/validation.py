@@ -7,14 +7,13 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from gdinfer._arrays import cast_floats, count, require_memory, traced
+from gdinfer._arrays import cast_floats, count, require_memory
 from gdinfer._functions import as_function
 from gdinfer._step import Position, data_step, initial_position, step_weights
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import SPOILS_ALL, UNSTABLE, Flag, raised, report
+from gdinfer.diagnostics.flags import SPOILS_ALL, Flag, raised, report
 from gdinfer.diagnostics.smoothness import target_flags
 from gdinfer.diagnostics.stability import Monitor, row_losses
 from gdinfer.inference.advice import step_size_advice
@@ -89,12 +88,7 @@ def cross_validate(
             f"folds is {folds}, but there are {len(data.A)} rows. That many folds is leave-one-out."
         )
     result = _validate(descent, data, folds)
-    if not traced(result.flags) and (flags := np.asarray(result.flags)).any():
-        advice = ""
-        if (flags & UNSTABLE).any():
-            data.require_finite()
-            advice = step_size_advice(descent, data, lambda slower: _validate(slower, data, folds).flags)
-        report(flags, advice)
+    report(result.flags, lambda: step_size_advice(descent, data, lambda d: _validate(d, data, folds).flags))
     return result
 
 

@@ -12,19 +12,17 @@ from jax import Array
 from gdinfer._arrays import (
     cast_floats,
     count,
-    float_dtype,
-    numeric,
     positive,
     require_finite,
     require_key,
     require_memory,
-    traced,
 )
-from gdinfer._functions import Function, as_function, require_length, take, vector_lengths
+from gdinfer._functions import Function, require_length, take, vector_lengths
 from gdinfer._sampling import sample
 from gdinfer.descent import Descent, require_descent
-from gdinfer.diagnostics.flags import UNSTABLE, Flag, raised, report
+from gdinfer.diagnostics.flags import Flag, raised, report
 from gdinfer.inference.advice import stable_step_size
+from gdinfer.inference.inputs import vector_or_sampler
 from gdinfer.inference.run import run_memory
 from gdinfer.models import Model, require_model
 from gdinfer.state_evolution.particles import Population, evolve
@@ -78,7 +76,10 @@ def solve(
         raise ValueError(
             "State evolution has no rows, so each parameter of the loss must be a single number."
         )
-    signal, init = coordinates(signal, "signal"), None if init is None else coordinates(init, "init")
+    signal, init = (
+        vector_or_sampler(signal, "signal"),
+        None if init is None else vector_or_sampler(init, "init"),
+    )
     lengths = [len(v) for v in (signal, init) if v is not None and not isinstance(v, Function)]
     if len(set(lengths)) > 1:
         raise ValueError(f"signal has {lengths[0]} coordinates and init has {lengths[1]}. They must match.")
@@ -93,26 +94,14 @@ def solve(
     def attempt(descent: Descent) -> Theory:
         return _solve(descent, model, signal, init, ratio, key, n, width, populations, delta_method)
 
+    def advise() -> str:
+        require_finite(theory.signal, "signal")
+        require_finite(theory.targets, "The model's response y")
+        return stable_step_size(descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d).flags)
+
     theory = attempt(descent)
-    if not traced(theory.flags) and (flags := np.asarray(theory.flags)).any():
-        advice = ""
-        if (flags & UNSTABLE).any():
-            require_finite(theory.signal, "signal")
-            require_finite(theory.targets, "The model's response y")
-            advice = stable_step_size(descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d).flags)
-        report(flags, advice)
+    report(theory.flags, advise)
     return theory
-
-
-def coordinates(value: Any, name: str) -> Any:
-    """A checked vector of coordinates, or a sampler of them."""
-    if callable(value):
-        return as_function(value, name)
-    value = numeric(value, name)
-    if value.ndim != 1 or not value.size:
-        raise ValueError(f"{name} must be a vector or a sampler (key, shape), but has shape {value.shape}.")
-    require_finite(value, name)
-    return jnp.asarray(value, float_dtype(value))
 
 
 @functools.partial(jax.jit, static_argnums=(6, 7, 8, 9))
