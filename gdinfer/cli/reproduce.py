@@ -1,0 +1,18 @@
+"""`gdinfer reproduce`: the paper's figures."""
+
+import argparse
+import functools
+import pathlib
+
+import jax
+
+from gdinfer.cli import FIGURES
+from gdinfer.experiments.reproduction import reproduce
+
+
+@jax.enable_x64(True)
+def run(options: argparse.Namespace) -> None:
+    names = FIGURES if options.name == "all" else (options.name,)
+    say = functools.partial(print, flush=True)
+    reproduce(names, pathlib.Path(options.out), options.replications, options.features, options.seed, say)
+    say(f"\nWrote {', '.join(f'{name}.png' for name in names)} and results.md to {options.out}")

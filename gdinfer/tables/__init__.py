@@ -1,0 +1,1 @@
+"""Raw tables: reading files, encoding columns, and the scikit-learn estimators."""

@@ -1,0 +1,135 @@
+"""Following the risk along the path, until it stops falling."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from gdinfer._step import Position
+from gdinfer.descent import Descent
+from gdinfer.diagnostics.flags import UNSTABLE, raise_errors
+from gdinfer.diagnostics.stability import row_losses
+from gdinfer.inference.inputs import Data, prepare
+from gdinfer.inference.path import Path
+from gdinfer.inference.run import run
+from gdinfer.inference.validation import fold_starts, fold_step
+
+_CHUNK = 16  # steps between looks at the risk
+_FOLD_BUDGET = 4e6  # folds × entries of A, above which leave-one-out gives way to fewer folds
+
+
+@dataclasses.dataclass
+class Curve:
+    """The risk by step, and the coefficients at its minimum.
+
+    Attributes:
+        risk: The estimated test error of each step.
+        stderr: The standard error of the least.
+        coefficients: Those of the best step.
+        intercept: That of the best step.
+        falling: Whether more steps would have helped.
+        path: The run of `infer` that gave the risk, if one did.
+    """
+
+    risk: np.ndarray
+    stderr: float
+    coefficients: np.ndarray
+    intercept: float
+    falling: bool
+    path: Path | None = None
+
+    @property
+    def best(self) -> int:
+        return int(self.risk.argmin())
+
+
+def still_falling(risk: np.ndarray) -> bool:
+    """Whether the last third of the curve improved on the rest by more than a trifle."""
+    if len(risk) < _CHUNK:
+        return bool(risk.argmin() == len(risk) - 1)
+    gain, fall = risk[: 2 * len(risk) // 3].min() - risk.min(), risk[0] - risk.min()
+    # A Poisson loss may be negative, and one fitted to noiseless data tends to 0, so the fall is a scale too.
+    return bool(gain > min(1e-3 * abs(risk.min()), 0.01 * fall) + 1e-10 * fall)
+
+
+def inferred_curve(descent: Descent, A: Any, y: Any) -> Curve | None:
+    """The curve of `infer` for independent features, or None if descent was unstable."""
+    path = jax.device_get(run(descent, prepare(descent, A, y, None, None, None), None))
+    raise_errors(path.flags)
+    if (path.flags & UNSTABLE).any():
+        return None
+    best = path.risk.argmin()
+    stderr, intercept = float(path.risk_stderr[best]), float(path.intercepts[best])
+    return Curve(path.risk, stderr, path.iterates[best], intercept, still_falling(path.risk), path)
+
+
+def fold_count(m: int, n: int) -> int:
+    """Leave-one-out where it is cheap, and never fewer than 20 folds."""
+    return min(m, max(20, int(_FOLD_BUDGET / (m * n))))
+
+
+def assign_folds(y: np.ndarray, folds: int, seed: int) -> np.ndarray:
+    """Deal the rows out at random within runs of similar y, so that every fold sees its whole range."""
+    rng = np.random.default_rng(seed)
+    order = np.lexsort((rng.random(len(y)), y))
+    dealt = rng.permuted(np.tile(np.arange(folds), (-(-len(y) // folds), 1)), axis=1).ravel()
+    fold = np.empty(len(y), int)
+    fold[order] = dealt[: len(y)]
+    return fold
+
+
+@jax.jit
+def _chunk(
+    descent: Descent, data: Data, masks: Array, fold: Array, positions: Position, first: Array
+) -> tuple[Any, ...]:
+    """Some steps of every fold and, in the last row, of the descent on all the data."""
+
+    def step(positions: Position, t: Array) -> tuple[Position, tuple[Array, ...]]:
+        positions = fold_step(descent, data, masks, positions, t)
+        held_out = row_losses(descent, positions.fitted[fold, jnp.arange(len(fold))], data.y, t)
+        whole = jax.tree.map(lambda leaf: leaf[-1], positions)
+        train_loss = row_losses(descent, whole.fitted, data.y, t).mean()
+        stderr = held_out.std(ddof=1) / len(fold) ** 0.5
+        return positions, (
+            held_out.mean(),
+            stderr,
+            train_loss,
+            whole.state.coefficients.iterate,
+            whole.state.offset,
+        )
+
+    return jax.lax.scan(step, positions, first + jnp.arange(_CHUNK))
+
+
+def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray) -> Curve | None:
+    """The curve of K-fold validation, stopped once it has stopped falling, or None if descent was unstable."""
+    data = prepare(descent, A, y, None, None, None)
+    masks = jax.device_put((fold != np.arange(fold.max() + 2)[:, None]).astype(float))
+    descent, fold = jax.device_put((descent, fold))
+    positions = _starts(descent, data, masks)
+    curve, train = Curve(np.empty(0), 0.0, np.empty(0), 0.0, True), np.empty(0)
+    for first in range(0, descent.steps, _CHUNK):
+        positions, found = _chunk(descent, data, masks, fold, positions, first)
+        risk, stderr, losses, iterates, intercepts = (np.asarray(x)[: descent.steps - first] for x in found)
+        train = np.append(train, losses)
+        if not np.isfinite(risk).all() or train.max() > train[0] + 0.1 * abs(train[0]):
+            return None
+        curve.risk = np.append(curve.risk, risk)
+        if (best := curve.best - first) >= 0:
+            curve.stderr, curve.coefficients, curve.intercept = (
+                float(stderr[best]),
+                iterates[best],
+                float(intercepts[best]),
+            )
+        curve.falling = still_falling(curve.risk)
+        if not curve.falling and first > 0:
+            break
+    return curve
+
+
+@jax.jit
+def _starts(descent: Descent, data: Data, masks: Array) -> Position:
+    return fold_starts(descent, data, len(masks))
