@@ -27,9 +27,7 @@ def read(file: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
             with zipfile.ZipFile(stream) as archive:
                 names = archive.namelist() if "gdinfer.npy" in archive.namelist() else []
                 arrays = {
-                    name.removesuffix(".npy"): np.lib.format.read_array(
-                        archive.open(name), allow_pickle=False
-                    )
+                    name.removesuffix(".npy"): np.lib.format.read_array(archive.open(name), allow_pickle=False)
                     for name in names
                 }
             header = json.loads(str(arrays.pop("gdinfer", "null")))

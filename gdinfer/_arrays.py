@@ -81,9 +81,7 @@ def require_finite(tree: Any, name: str) -> None:
             first = np.unravel_index(bad.argmax(), bad.shape)
             kind = "NaN" if np.isnan(values[first]) else "infinite"
             where = f"{name}{jax.tree_util.keystr(place)}[{', '.join(map(str, first))}]"
-            raise ValueError(
-                f"{where} is {kind} (non-finite entries in all: {bad.sum()}). Drop or impute them first."
-            )
+            raise ValueError(f"{where} is {kind} (non-finite entries in all: {bad.sum()}). Drop or impute them first.")
 
 
 def require_key(key: Any, why: str) -> Array:
@@ -116,6 +114,21 @@ def cast_floats(tree: Any, dtype: Any) -> Any:
 
 def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
+
+
+def at(array: Array, index: Any) -> Array:
+    """`array[index]` for an index known to be in range, which compiles to less."""
+    return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
+
+
+def put(array: Array, index: Any, rows: Array) -> Array:
+    """Write one row, or several, from an index known to be in range. `.at[].set` makes a slower, checked scatter."""
+    return jax.lax.dynamic_update_index_in_dim(array, rows, index, 0, allow_negative_indices=False)
+
+
+def average(array: Array) -> Array:
+    """The mean over the last axis as a product, which is one kernel where a reduction is several."""
+    return array @ jnp.full(array.shape[-1], 1 / array.shape[-1], array.dtype)
 
 
 def fixed_signs(size: int, dtype: Any) -> np.ndarray:

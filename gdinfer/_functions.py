@@ -11,9 +11,9 @@ import numpy as np
 from jax import Array
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
+def static() -> Any:
     """A dataclass field that is part of the pytree's structure, not a leaf."""
-    return dataclasses.field(default=default, metadata={"static": True})
+    return dataclasses.field(metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -31,11 +31,11 @@ class Function:
     """
 
     parameters: dict[str, Any]
-    body: Callable[..., Any] = static()
+    body: Callable[..., Any] = dataclasses.field(metadata={"static": True})
     name: str = static()
-    builtin: bool = static(True)
-    vetted: bool = static(True)
-    targets: str = static("any")
+    builtin: bool = dataclasses.field(default=True, metadata={"static": True})
+    vetted: bool = dataclasses.field(default=True, metadata={"static": True})
+    targets: str = dataclasses.field(default="any", metadata={"static": True})
 
     def __call__(self, *arguments: Any, step: Any = None) -> Array:
         function = self.body if self.builtin else self.parameters["function"]
@@ -113,9 +113,7 @@ def require_length(function: Function, size: int, unit: str) -> None:
             )
 
 
-def over_rows(
-    scalar: Callable[[Function, Array, Any], Any], loss: Function, predictions: Array, y: Any
-) -> Any:
+def over_rows(scalar: Callable[[Function, Array, Any], Any], loss: Function, predictions: Array, y: Any) -> Any:
     """Evaluate `scalar(loss, prediction, target)` on every row."""
     axes = map_vectors(loss, lambda vector: 0, lambda leaf: None)
     return jax.vmap(scalar, in_axes=(axes, 0, 0))(loss, predictions, y)

@@ -56,7 +56,5 @@ def sample(sampler: Sampler, key: Array, shape: tuple[int, ...], dtype: Any, nam
     """Call a user's sampler and check what it gives."""
     values = jnp.asarray(sampler(key, shape))
     if values.shape != shape:
-        raise ValueError(
-            f"The {name} sampler was asked for shape {shape} and gave {values.shape}. Use its `shape`."
-        )
+        raise ValueError(f"The {name} sampler was asked for shape {shape} and gave {values.shape}. Use its `shape`.")
     return values.astype(dtype)

@@ -32,11 +32,7 @@ class State(NamedTuple):
 
     @property
     def offset(self) -> Array:
-        return (
-            jnp.zeros((), self.coefficients.iterate.dtype)
-            if self.intercept is None
-            else self.intercept.iterate[0]
-        )
+        return jnp.zeros((), self.coefficients.iterate.dtype) if self.intercept is None else self.intercept.iterate[0]
 
 
 class Position(NamedTuple):
@@ -81,9 +77,7 @@ def slopes(loss: Function, prediction: Array, target: Any, t: Any) -> tuple[Arra
     return jax.jvp(first, (prediction,), (jnp.ones_like(prediction),))
 
 
-def residuals(
-    loss: Function, predictions: Array, y: Any, weights: Array | None, t: Any
-) -> tuple[Array, Array]:
+def residuals(loss: Function, predictions: Array, y: Any, weights: Array | None, t: Any) -> tuple[Array, Array]:
     """u and ℓ for every row."""
     predictions = predictions if loss.vetted else off_zero(predictions)
     residual, curvature = over_rows(lambda f, p, target: slopes(f, p, target, t), loss, predictions, y)
@@ -162,7 +156,7 @@ def advance(descent: Descent, state: State, gradient: Array, pull: Array, t: Any
     step_size = descent.step_size_at(t).astype(gradient.dtype)
     intercept = state.intercept
     if intercept is not None:
-        intercept = update(descent, intercept, step_size * pull[None], t, penalised=False)
+        intercept = update(descent, intercept, step_size * descent.intercept_rate * pull[None], t, penalised=False)
     return State(update(descent, state.coefficients, step_size * gradient, t), intercept)
 
 

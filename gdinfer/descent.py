@@ -13,7 +13,7 @@ from jax import Array
 from gdinfer._arrays import count, nonnegative, parameter, traced
 from gdinfer._functions import Function, as_function, brief
 
-_LEAVES = ("loss", "step_size", "prox", "momentum", "batch_fraction", "intercept_init")
+_LEAVES = ("loss", "step_size", "prox", "momentum", "batch_fraction", "intercept_init", "intercept_rate")
 _STRUCTURE = ("steps", "optimizer", "intercept", "minibatch")
 
 
@@ -40,6 +40,7 @@ class Descent:
         intercept: Whether to fit an unpenalised intercept. It moves as the coefficient of a
             constant column of the same length as A's columns would.
         intercept_init: Where the intercept starts.
+        intercept_rate: A factor on the intercept's gradient, for where a small step size would slow it.
 
     Example:
         >>> import gdinfer as gi
@@ -56,6 +57,7 @@ class Descent:
     batch_fraction: Any
     intercept: bool
     intercept_init: Any
+    intercept_rate: Any
     minibatch: bool = dataclasses.field(init=False)
 
     def __init__(
@@ -70,6 +72,7 @@ class Descent:
         batch_fraction: Any = 1.0,
         intercept: bool = False,
         intercept_init: Any = 0.0,
+        intercept_rate: Any = 1.0,
     ) -> None:
         steps = count(steps, "steps")
         if optimizer is None and step_size is None:
@@ -77,15 +80,14 @@ class Descent:
         if optimizer is not None and (step_size is not None or momentum is not None):
             raise ValueError("An optimizer sets its own step size and momentum. Drop step_size and momentum.")
         if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise TypeError(
-                f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}."
-            )
+            raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
         if not isinstance(intercept, bool | np.bool_):
             raise TypeError("intercept must be True or False. Give its starting value as intercept_init.")
         fraction = parameter(batch_fraction, "batch_fraction", lambda f: (f > 0) & (f <= 1), "in (0, 1]")
         start = parameter(intercept_init, "intercept_init")
-        if fraction.ndim or start.ndim:
-            raise ValueError("batch_fraction and intercept_init must be single numbers.")
+        rate = nonnegative(intercept_rate, "intercept_rate")
+        if fraction.ndim or start.ndim or rate.ndim:
+            raise ValueError("batch_fraction, intercept_init and intercept_rate must be single numbers.")
         if not intercept and not traced(start) and start != 0:
             raise ValueError("intercept_init has no effect without intercept=True. Set that, or drop it.")
         self.__dict__.update(
@@ -98,6 +100,7 @@ class Descent:
             batch_fraction=fraction,
             intercept=bool(intercept),
             intercept_init=start,
+            intercept_rate=rate,
             minibatch=traced(fraction) or bool(fraction < 1),
         )
 
@@ -134,9 +137,7 @@ class Descent:
             "intercept": self.intercept or None,
         }
         shown = "".join(f", {name}={brief(value)}" for name, value in options.items() if value is not None)
-        return (
-            f"Descent({self.loss!r}, steps={self.steps}{shown}{', optimizer=...' if self.optimizer else ''})"
-        )
+        return f"Descent({self.loss!r}, steps={self.steps}{shown}{', optimizer=...' if self.optimizer else ''})"
 
 
 def require_descent(descent: Any) -> None:
@@ -154,14 +155,12 @@ def _at(values: Any, index: Any, default: float) -> Array:
 
 def _per_step(values: Any, name: str, steps: int) -> Any:
     if values.ndim and len(values) != steps:
-        raise ValueError(
-            f"{name} has {len(values)} values for {steps} steps. Give one number, or one per step."
-        )
+        raise ValueError(f"{name} has {len(values)} values for {steps} steps. Give one number, or one per step.")
     return values
 
 
 def _step_sizes(step_size: Any, steps: int) -> Any:
-    if hasattr(step_size, "update"):
+    if hasattr(step_size, "init"):
         raise TypeError("step_size is an optax optimiser. Pass it as optimizer= instead.")
     if callable(step_size):
         try:
@@ -176,6 +175,4 @@ def _momenta(momentum: Any, steps: int) -> Any:
         if momentum != "nesterov":
             raise ValueError(f'momentum must be a number or "nesterov", but is {momentum!r}.')
         momentum = np.arange(steps) / (np.arange(steps) + 3)
-    return _per_step(
-        parameter(momentum, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)"), "momentum", steps
-    )
+    return _per_step(parameter(momentum, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)"), "momentum", steps)

@@ -70,14 +70,10 @@ class Model:
         """The responses to a vector of indices ⟨A_i, μ*⟩ and a vector of noise."""
         y = jnp.asarray(jax.vmap(self.response)(index + jnp.asarray(self.intercept, index.dtype), noise))
         if y.shape != index.shape:
-            raise ValueError(
-                f"The response must be a scalar for a scalar index, but has shape {y.shape[1:]}."
-            )
+            raise ValueError(f"The response must be a scalar for a scalar index, but has shape {y.shape[1:]}.")
         return y.astype(index.dtype)
 
-    def sample(
-        self, key: Array, signal: ArrayLike, n_samples: int, design: Any = "gaussian"
-    ) -> tuple[Array, Array]:
+    def sample(self, key: Array, signal: ArrayLike, n_samples: int, design: Any = "gaussian") -> tuple[Array, Array]:
         """Draw a data set `(A, y)` for the coefficients `signal`, in their dtype.
 
         `design` is "gaussian", "student_t" (10 degrees of freedom), "rademacher", a sampler `(key, shape)`
@@ -89,9 +85,7 @@ class Model:
         dtype, shape = float_dtype(coefficients), (count(n_samples, "n_samples"), len(coefficients))
         design_key, noise_key = jax.random.split(require_key(key, "Drawing data"))
         A = _sampling.draw_design(design, design_key, shape, dtype)
-        return A, self.respond(
-            A @ jnp.asarray(coefficients, dtype), self.draw_noise(noise_key, len(A), dtype)
-        )
+        return A, self.respond(A @ jnp.asarray(coefficients, dtype), self.draw_noise(noise_key, len(A), dtype))
 
 
 def require_model(model: Any) -> None:

@@ -54,9 +54,7 @@ def _legend(ax: Axes) -> Axes:
     return ax
 
 
-def _curve(
-    ax: Axes, values: Any, stderr: Any, label: str | None, valid: Any = True, mark: bool = False
-) -> str:
+def _curve(ax: Axes, values: Any, stderr: Any, label: str | None, valid: Any = True, mark: bool = False) -> str:
     """Draw a new series with a band of two standard errors, and perhaps mark its minimum. Return its colour."""
     if np.ndim(values) != 1:
         raise ValueError("This result is a batch. Plot one of its members.")
@@ -176,10 +174,7 @@ def coefficients(
     xlabel = "coefficient"
     if isinstance(intervals, Intervals):
         row = _row(step, len(intervals.valid), intervals.best_step() if step is None else step)
-        found = {
-            name: np.asarray(getattr(intervals, name)[row])
-            for name in ("estimate", "lower", "upper", "pvalue")
-        }
+        found = {name: np.asarray(getattr(intervals, name)[row]) for name in ("estimate", "lower", "upper", "pvalue")}
         xlabel += f", step {row + 1}" + ("" if intervals.valid[row] else " (intervals not valid)")
     elif "coef" not in getattr(intervals, "columns", ()):
         raise TypeError(f"Expected Intervals or an estimator's summary(), not {type(intervals).__name__}.")
@@ -197,9 +192,7 @@ def coefficients(
         ax.hlines(rows, found["lower"][shown], found["upper"][shown], color=COLORS[0])
     ax.plot(estimate[shown], rows, "o", color=COLORS[0], markersize=4, label="estimate")
     labels = [str(j if names is None else names[j]) for j in shown]
-    ax.set_yticks(
-        rows, [x if len(x) <= 32 else x[:31] + "…" for x in labels], parse_math=False, fontsize="small"
-    )
+    ax.set_yticks(rows, [x if len(x) <= 32 else x[:31] + "…" for x in labels], parse_math=False, fontsize="small")
     if truth is not None:
         ax.plot(np.asarray(truth)[shown], rows, "x", color=COLORS[1], markersize=5, label="true")
         ax.legend(frameon=False, fontsize="small", ncols=2, loc="lower right", bbox_to_anchor=(1, 0.98))
@@ -227,9 +220,7 @@ def onsager(result: Path | Theory, matrix: str = "tau", *, ax: Axes | None = Non
     return ax
 
 
-def theory(
-    predicted: Theory, experiment: Path | Study, quantity: str = "risk", *, ax: Axes | None = None
-) -> Axes:
+def theory(predicted: Theory, experiment: Path | Study, quantity: str = "risk", *, ax: Axes | None = None) -> Axes:
     """A line for the theory over points for the experiment.
 
     `quantity` is "risk", "sigma" or "train_loss" for a `Path`, and "risk" or "width" for a `Study`.
@@ -238,14 +229,10 @@ def theory(
     _expect(experiment, Path, Study)
     labels = {"risk": "test error"}
     labels |= (
-        {"width": "interval width"}
-        if isinstance(experiment, Study)
-        else {"sigma": "σ", "train_loss": "training loss"}
+        {"width": "interval width"} if isinstance(experiment, Study) else {"sigma": "σ", "train_loss": "training loss"}
     )
     if quantity not in labels:
-        raise ValueError(
-            f"For a {type(experiment).__name__}, quantity is one of {list(labels)}, not {quantity!r}."
-        )
+        raise ValueError(f"For a {type(experiment).__name__}, quantity is one of {list(labels)}, not {quantity!r}.")
     if isinstance(experiment, Study):
         found = experiment.mean("risk_true")[0] if quantity == "risk" else _median_width(experiment)
     else:
@@ -255,8 +242,6 @@ def theory(
         expected = 2 * special.ndtri((1 + experiment.level) / 2) * predicted.sigma / np.abs(predicted.bias)
         _curve(ax, expected, None, "theory", predicted.valid)
     else:
-        _curve(
-            ax, getattr(predicted, quantity), getattr(predicted.stderr, quantity), "theory", predicted.valid
-        )
+        _curve(ax, getattr(predicted, quantity), getattr(predicted.stderr, quantity), "theory", predicted.valid)
     ax.plot(np.arange(1, len(found) + 1), found, "o", color=COLORS[1], markersize=3, label="experiment")
     return _legend(ax)

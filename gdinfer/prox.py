@@ -87,9 +87,7 @@ def _scad(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
     middle = ((gamma - 1) * x - jnp.sign(x) * gamma * step_size * strength) / jnp.where(
         continuous, gamma - 1 - step_size, 1
     )
-    smooth = jnp.where(
-        size >= gamma * strength, x, jnp.where(size <= (1 + step_size) * strength, soft, middle)
-    )
+    smooth = jnp.where(size >= gamma * strength, x, jnp.where(size <= (1 + step_size) * strength, soft, middle))
     # With a longer step the middle piece is concave, and the minimum lies in one of the outer two.
     soft_cost = (soft - x) ** 2 / 2 + step_size * strength * jnp.abs(soft)
     flat_wins = (size >= gamma * strength) & (step_size * strength**2 * (gamma + 1) / 2 <= soft_cost)

@@ -27,7 +27,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, A
         kind, items = "dict", list(value.items())
     elif isinstance(value, tuple):
         kind = "namedtuple" if hasattr(value, "_fields") else "tuple"
-        items = list(zip(getattr(value, "_fields", range(len(value))), value, strict=True))
+        items = list(zip(value._fields if hasattr(value, "_fields") else range(len(value)), value, strict=True))
     elif hasattr(value, "dtype"):
         arrays[name] = to_host(value)
         return {"kind": "array", "name": name}
@@ -39,8 +39,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, A
     return {
         "kind": kind,
         "items": [
-            [key, _encode(item, f"{prefix}{label}", arrays)]
-            for label, (key, item) in zip(labels, items, strict=True)
+            [key, _encode(item, f"{prefix}{label}", arrays)] for label, (key, item) in zip(labels, items, strict=True)
         ],
     }
 
@@ -61,9 +60,7 @@ def save(result: Path | Theory | Study, file: FilePath) -> None:
     The write is atomic: if it fails, an earlier file of that name is left as it was.
     """
     if type(result) not in (Path, Theory, Study):
-        raise TypeError(
-            f"save(result, file) takes a Path, Theory or Study first, not {type(result).__name__}."
-        )
+        raise TypeError(f"save(result, file) takes a Path, Theory or Study first, not {type(result).__name__}.")
     if traced(result):
         raise TypeError("A traced result cannot be saved. Return it from jit or vmap first.")
     arrays: dict[str, np.ndarray] = {}

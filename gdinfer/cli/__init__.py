@@ -29,23 +29,17 @@ def _at_least(least: int) -> Callable[[str], int]:
 
 
 def _parser() -> argparse.ArgumentParser:
-    parser = _Parser(
-        prog="gdinfer", description="Confidence intervals and test error along gradient descent."
-    )
+    parser = _Parser(prog="gdinfer", description="Confidence intervals and test error along gradient descent.")
     parser.add_argument("--version", action="version", version=f"gdinfer {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
 
-    demo = commands.add_parser(
-        "demo", help="simulate a linear model and compare the estimates with the truth"
-    )
+    demo = commands.add_parser("demo", help="simulate a linear model and compare the estimates with the truth")
     demo.add_argument("--plot", metavar="FILE", help="draw the demo as .png, .pdf or .svg")
 
     fit = commands.add_parser("fit", help="fit a table and report the test error and the strongest features")
     fit.add_argument("file", metavar="FILE", help="CSV or TSV (plain or gzip), xlsx or Parquet")
     fit.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
-    fit.add_argument(
-        "--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to leave out"
-    )
+    fit.add_argument("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to leave out")
     fit.add_argument(
         "--keep",
         action="extend",
@@ -70,7 +64,8 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.add_argument(
         "--loss",
-        help="squared (default), huber, pseudo_huber, log_cosh, cauchy, tukey, smoothed_quantile or poisson; for classes, logistic (default) or squared",
+        help="squared (default), huber, pseudo_huber, log_cosh, cauchy, tukey, smoothed_quantile or poisson; "
+        "for classes, logistic (default) or squared",
     )
     fit.add_argument(
         "--alpha",
@@ -82,14 +77,10 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--l1-ratio", type=float, default=0.5, help="1 for the lasso, 0 for ridge (default 0.5)")
     fit.add_argument("--max-steps", type=_at_least(1), default=2000, help="default 2000")
     fit.add_argument("--level", type=float, default=0.95, help="confidence level (default 0.95)")
-    fit.add_argument(
-        "--top", type=_at_least(1), default=10, help="features in the report and the plot (default 10)"
-    )
+    fit.add_argument("--top", type=_at_least(1), default=10, help="features in the report and the plot (default 10)")
     fit.add_argument("--json", action="store_true", help="print JSON in place of the report")
     fit.add_argument("--out", metavar="FILE", help="write the full table as .csv, .tsv or .xlsx")
-    fit.add_argument(
-        "--plot", metavar="FILE", help="draw the risk curve and the intervals as .png, .pdf or .svg"
-    )
+    fit.add_argument("--plot", metavar="FILE", help="draw the risk curve and the intervals as .png, .pdf or .svg")
     fit.add_argument("--sheet", help="the sheet of a workbook")
     fit.add_argument("--encoding", help="the text encoding, if it is not detected")
     fit.add_argument("--delimiter", help="the field separator, if it is not detected")

@@ -31,9 +31,7 @@ def run(options: argparse.Namespace) -> None:
     print(f"\nBest step: {best} by the estimate, {truth.argmin() + 1} by the truth.\n")
     print("coefficient   true  estimate      95% interval")
     for j in range(5):
-        print(
-            f"{j:11}  {signal[j]:5.2f}  {intervals.estimate[best - 1, j]:8.2f}  [{lower[j]:6.2f}, {upper[j]:6.2f}]"
-        )
+        print(f"{j:11}  {signal[j]:5.2f}  {intervals.estimate[best - 1, j]:8.2f}  [{lower[j]:6.2f}, {upper[j]:6.2f}]")
     print(
         f"\n{np.mean((lower <= signal) & (signal <= upper)):.1%} of the 1000 intervals at step {best} cover the truth."
     )

@@ -40,9 +40,7 @@ def run(options: argparse.Namespace) -> None:
             write_table(summary, out)
         if plot:
             save_figure(_figure(estimator, summary, options.top), plot)
-    found = _facts(table, estimator, options) | {
-        "warnings": list(dict.fromkeys(str(w.message) for w in caught))
-    }
+    found = _facts(table, estimator, options) | {"warnings": list(dict.fromkeys(str(w.message) for w in caught))}
     if options.json:
         records = summary.reset_index().replace([np.inf, -np.inf], np.nan).astype(object)
         found["coefficients"] = records.where(records.notna(), None).to_dict("records")
@@ -55,9 +53,7 @@ def _estimator(table: Table, options: argparse.Namespace) -> Any:
     y = table.target
     values, text = list(y.unique()), y.dtype.kind != "f"
     if len(values) == 1:
-        raise ValueError(
-            f"The target {y.name!r} is {values[0]} in every row, so there is nothing to predict."
-        )
+        raise ValueError(f"The target {y.name!r} is {values[0]} in every row, so there is nothing to predict.")
     binary = len(values) == 2 if options.task is None else options.task == "classification"
     if (binary and len(values) > 2) or (text and not binary):
         raise ValueError(
@@ -113,9 +109,7 @@ def _report(found: dict[str, Any], summary: pd.DataFrame, top: int) -> str:
         other, positive = (repr(c) if isinstance(c, str) else f"{c:g}" for c in found["classes"])
         task += f" of {positive} against {other}"
     error = f"{found['risk']:.4g} +- {found['risk_stderr']:.2g} ({found['loss']} loss"
-    error += (
-        f"; root mean squared error {(2 * found['risk']) ** 0.5:.4g})" if found["loss"] == "squared" else ")"
-    )
+    error += f"; root mean squared error {(2 * found['risk']) ** 0.5:.4g})" if found["loss"] == "squared" else ")"
     lines = [
         f"Read {found['n_samples']} rows and {found['n_features']} features. Target: {found['target']!r} ({task})."
     ]
@@ -129,20 +123,14 @@ def _report(found: dict[str, Any], summary: pd.DataFrame, top: int) -> str:
     ]
     if "pvalue" in summary:
         shown = summary.sort_values("pvalue", kind="stable")
-        title = (
-            f", with {100 * found['level']:g}% intervals ({summary['units'].iloc[0]})"
-            if "units" in summary
-            else ""
-        )
+        title = f", with {100 * found['level']:g}% intervals ({summary['units'].iloc[0]})" if "units" in summary else ""
         lines.append(f"Strongest features{title}:")
     else:
         shown = summary.sort_values("coef", key=np.abs, ascending=False, kind="stable")
         lines.append("Largest coefficients, in each feature's own units:")
     columns = ["estimate", "lower", "upper"] if "estimate" in summary else ["coef"]
     columns += [name for name in ("pvalue", "qvalue", "note") if name in summary]
-    lines.append(
-        shown[columns].head(top).to_string(float_format="{:.4g}".format, na_rep="-", index_names=False)
-    )
+    lines.append(shown[columns].head(top).to_string(float_format="{:.4g}".format, na_rep="-", index_names=False))
     lines += ["", *(wrapped(message, "Warning: ") for message in found["warnings"])]
     return "\n".join(lines).rstrip()
 

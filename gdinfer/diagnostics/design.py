@@ -128,8 +128,7 @@ def check_design(A: Any) -> DesignCheck:
         ),
         f"The columns differ in variance, from {spread[0]:.2g} to {spread[1]:.2g} times the mean. "
         "Standardise them, and drop constant ones.": (
-            spread[0] == 0
-            or np.abs(np.log(spread)).max() > 0.05 + 1.5 * z * np.sqrt(max(kurtosis - 1, 2) / m)
+            spread[0] == 0 or np.abs(np.log(spread)).max() > 0.05 + 1.5 * z * np.sqrt(max(kurtosis - 1, 2) / m)
         ),
         f"One row holds {share:.0%} of a column's variation, so that column is far from normal. "
         "Drop such rare or outlying columns, or pass design=gdinfer.Correlated().": share > max(0.5, 40 / m),
@@ -137,7 +136,5 @@ def check_design(A: Any) -> DesignCheck:
     problems = [message for message, failed in tests.items() if failed]
     independent, scaled = not problems, bool(abs(scale - 1) <= _scale_tolerance(m, n))
     if not scaled:
-        problems.append(
-            f"The entries have mean square {scale:.3g}/n, not 1/n. Standardise and divide by sqrt(n)."
-        )
+        problems.append(f"The entries have mean square {scale:.3g}/n, not 1/n. Standardise and divide by sqrt(n).")
     return DesignCheck(independent, scaled, scale, mean, spread, excess, largest, share, tuple(problems))

@@ -35,6 +35,7 @@ class Flag(enum.IntFlag):
         KINK: Autodiff is wrong at an exact 0. Derivatives were taken beside it, so all results hold.
         WRONG_COVARIANCE: A does not match the covariance given to `Correlated`. The risk still holds.
         UNRESOLVED: With `Correlated`, a step so far had no curvature to measure the matrices by.
+        POOR_APPROXIMATION: With `approximate=True`, the matrices change too abruptly to extrapolate.
     """
 
     DIVERGED = 1
@@ -50,6 +51,7 @@ class Flag(enum.IntFlag):
     KINK = 1024
     WRONG_COVARIANCE = 2048
     UNRESOLVED = 4096
+    POOR_APPROXIMATION = 8192
 
 
 UNSTABLE = Flag.DIVERGED | Flag.OSCILLATING
@@ -86,6 +88,7 @@ CAUSES = ERRORS | {
     "Give the covariance of a row of sqrt(n) * A, with centred columns, or give none.",
     Flag.UNRESOLVED: "The mean curvature of the loss vanished at a step, so the correlated form cannot measure "
     "rho from there on. Widen the quadratic part of the loss, or use cross_validate for the risk.",
+    Flag.POOR_APPROXIMATION: "The Onsager matrices change too abruptly to be extrapolated. Drop approximate=True.",
     Flag.KINK: "Autodiff gives a wrong derivative of the loss or prox at a kink at exactly 0, which this run hit. "
     "Derivatives were taken just beside it, so the results hold. Use jax.nn.softplus or jnp.where to avoid this.",
 }
@@ -137,8 +140,6 @@ def report(flags: Any, advise: Callable[[], str]) -> None:
     raise_errors(flags)
     if unstable.any():
         cause = CAUSES[Flag.DIVERGED if (flags & Flag.DIVERGED).any() else Flag.OSCILLATING]
-        warn(
-            f"At {steps_text(unstable)}: {cause} {advice} These steps are False in `valid`; earlier ones are kept."
-        )
+        warn(f"At {steps_text(unstable)}: {cause} {advice} These steps are False in `valid`; earlier ones are kept.")
     for message in describe(flags, ~UNSTABLE):
         warn(message)

@@ -37,15 +37,15 @@ def jumps(curve: Curve, low: Array, high: Array) -> Array:
         span = span / _CELLS
         mismatch = jnp.abs(value[1:] - value[:-1] - span * (slope[1:] + slope[:-1]) / 2)
         mismatch = jnp.where(jnp.isfinite(mismatch), mismatch, 0)
-        rounding = jnp.max(jnp.abs(value) + jnp.abs(slope * start), 0) * 100 * jnp.finfo(low.dtype).eps
-        return (start + span * mismatch.argmax(0).astype(low.dtype), span), (mismatch.max(0), rounding)
+        # Neither rounding nor the steepest slope in sight can explain a jump.
+        rounding = 100 * jnp.finfo(low.dtype).eps * jnp.max(jnp.abs(value) + jnp.abs(slope * start), 0)
+        cell = (start + span * mismatch.argmax(0).astype(low.dtype), span)
+        return cell, (mismatch.max(0), rounding + 2 * span * jnp.abs(slope).max(0))
 
     # The uneven margins keep grid points off round numbers, where kinks live.
     span = high - low + 1e-3 * jnp.maximum(jnp.abs(low), jnp.abs(high))
-    _, (mismatch, rounding) = jax.lax.scan(magnify, (low - 0.0123 * span, 1.0271 * span), length=3)
-    return (mismatch[2] > 0.4 * mismatch[1]) & (
-        mismatch[2] > 1e-4 * mismatch[0] + rounding[2] + rounding[0] / 100
-    )
+    _, (mismatch, explained) = jax.lax.scan(magnify, (low - 0.0123 * span, 1.0271 * span), length=3)
+    return mismatch[2] > jnp.maximum(0.4 * mismatch[1], explained[2] + 1e-4 * mismatch[0])
 
 
 def _misleads(curve: Curve, zeros: Array) -> Array:

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from gdinfer._arrays import average
 from gdinfer._functions import over_rows, scalar_value
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.flags import UNSTABLE, Flag, raised
@@ -75,7 +76,7 @@ def row_losses(descent: Descent, predictions: Array, y: Any, t: Any) -> Array:
 
 def curvature_score(curvature: Array) -> Array:
     """The mean of ∂₁₁L, given as ℓ = −∂₁₁L, in units of three standard errors. Up to 1 is flat."""
-    mean, size = curvature.mean(), curvature.size
+    mean, size = average(curvature), curvature.size
     stderr = jnp.sqrt(jnp.maximum(curvature @ curvature / size - mean**2, 0) / size)
     return jnp.where(mean == 0, 0, -mean / (3 * stderr))
 

@@ -25,9 +25,7 @@ class Progress:
 
     @classmethod
     def empty(cls, batch: dict[str, np.ndarray], replications: int) -> "Progress":
-        summaries = {
-            k: np.zeros((replications, *v.shape[1:]), v.dtype) for k, v in batch.items() if k != "covered"
-        }
+        summaries = {k: np.zeros((replications, *v.shape[1:]), v.dtype) for k, v in batch.items() if k != "covered"}
         return cls(0, summaries, np.zeros(batch["covered"].shape[1:], np.int64))
 
     def added(self, batch: dict[str, np.ndarray]) -> "Progress":
@@ -49,7 +47,15 @@ def settings_of(experiment: Experiment, replications: int) -> dict[str, Any]:
     """What must be equal for two runs to share a checkpoint. Functions are compared by what they compute."""
     e, d = experiment, experiment.descent
     numbers = {
-        "descent": (d.loss, d.step_size, d.prox, d.momentum, d.batch_fraction, d.intercept_init),
+        "descent": (
+            d.loss,
+            d.step_size,
+            d.prox,
+            d.momentum,
+            d.batch_fraction,
+            d.intercept_init,
+            d.intercept_rate,
+        ),
         "model": e.model,
         "signal": e.signal,
         "init": e.init,
@@ -90,12 +96,8 @@ class Checkpoint:
                 raise self._refuse(f"it differs in {', '.join(changed)}")
             covered = arrays.pop("covered")
             progress = Progress(header["done"], arrays, covered)
-        if jax.process_count() > 1 and np.ptp(
-            multihost_utils.process_allgather(progress.done if progress else 0)
-        ):
-            raise ValueError(
-                f"The processes see different files at {self.file}. Use a folder that all share."
-            )
+        if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(progress.done if progress else 0)):
+            raise ValueError(f"The processes see different files at {self.file}. Use a folder that all share.")
         return progress
 
     def verify(self, progress: Progress, batch: dict[str, np.ndarray]) -> None:
@@ -106,9 +108,7 @@ class Checkpoint:
         for name in ("risk_estimate", "risk_true", "width"):
             stored, fresh = progress.summaries[name][:size][valid], batch[name][:size][valid]
             if not np.allclose(stored, fresh, rtol=np.finfo(fresh.dtype).eps ** 0.4, atol=0, equal_nan=True):
-                raise self._refuse(
-                    "its first replications give other results, so a function or option has changed"
-                )
+                raise self._refuse("its first replications give other results, so a function or option has changed")
 
     def write(self, progress: Progress) -> None:
         if jax.process_index() == 0:

@@ -38,9 +38,7 @@ def settings() -> dict[str, list[Setting]]:
     """The two rows of each figure, by the figure's name."""
     quiet, squared, sigmoid = models.normal(0.1**0.5), losses.squared(), jax.nn.sigmoid
 
-    def row(
-        title: str, loss: Any, step_size: float, model: models.Model, l1: bool, strength: Any = None
-    ) -> Setting:
+    def row(title: str, loss: Any, step_size: float, model: models.Model, l1: bool, strength: Any = None) -> Setting:
         descent = Descent(loss, steps=STEPS, step_size=step_size, prox=prox.l1(0.1) if l1 else None)
         return Setting(title + ", ℓ1" * l1, descent, model, strength)
 

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import cast_floats
+from gdinfer._arrays import average, cast_floats
 from gdinfer._functions import Function, row_values, static
 from gdinfer._sampling import sample
 from gdinfer.descent import Descent
@@ -69,12 +69,10 @@ def true_risk(
         strength = jnp.sqrt(signal @ weighted)
         shared = jnp.where(strength > 0, path.iterates @ weighted / strength, 0)
         rest = jnp.einsum("tj,tj->t", path.iterates, covariance_product(design, path.iterates)) - shared**2
-        predictions = (
-            shared[:, None] * along + jnp.sqrt(jnp.maximum(rest, 0))[:, None] * across / across.std()
-        )
+        predictions = shared[:, None] * along + jnp.sqrt(jnp.maximum(rest, 0))[:, None] * across / across.std()
         y = model.respond(strength * along, model.draw_noise(noise_key, samples, signal.dtype))
     values = row_values(cast_floats(loss, signal.dtype), predictions + path.intercepts[:, None], y)
-    return values @ jnp.full(samples, 1 / samples, signal.dtype)
+    return average(values)
 
 
 def replication(experiment: Experiment, number: Array) -> dict[str, Array]:
@@ -83,11 +81,7 @@ def replication(experiment: Experiment, number: Array) -> dict[str, Array]:
     key = jax.random.fold_in(jax.random.wrap_key_data(e.key_data, impl=e.key_kind), number)
     data_key, init_key, run_key, test_key = jax.random.split(key, 4)
     A, y = e.model.sample(data_key, signal, e.n_samples, e.design_name or e.design)
-    init = (
-        sample(e.init, init_key, signal.shape, signal.dtype, "init")
-        if isinstance(e.init, Function)
-        else e.init
-    )
+    init = sample(e.init, init_key, signal.shape, signal.dtype, "init") if isinstance(e.init, Function) else e.init
     path = infer(e.descent, A, y, init=init, design=e.assume, key=run_key)
     strength = e.strength
     if e.bias is None and strength is None:

@@ -22,8 +22,9 @@ from gdinfer.experiments.study import Study
 from gdinfer.inference.run import infer
 from gdinfer.inference.validation import cross_validate
 
+_PANELS: tuple[Callable[..., Any], ...] = (plots.risk, plots.width, plots.coverage, plots.qq)
 _HEADER = (
-    "| setting | design | replications | coverage, range over steps | largest risk error | oscillating | no estimate |\n"
+    "| setting | design | replications | coverage, range over steps | largest risk error | unstable | no estimate |\n"
     "|---|---|--:|--:|--:|--:|--:|"
 )
 
@@ -94,14 +95,14 @@ class Reproduction:
         """Risk, width, coverage and normality for two settings, each on the three designs."""
         extra = name.startswith("logistic")
         figure = Figure(figsize=(13, 6.2 + 2.6 * extra), layout="constrained")
-        panels = figure.subfigures(2 + extra, height_ratios=[1, 1, 0.85][: 2 + extra])
+        panels: Any = figure.subfigures(2 + extra, height_ratios=[1, 1, 0.85][: 2 + extra])
         widths = []
         for panel, setting in zip(panels, rows, strict=False):
             panel.suptitle(setting.title, x=0.01, ha="left", fontweight="bold")
             axes = panel.subplots(1, 4)
             for i, (design, label) in enumerate(DESIGNS.items()):
                 study = self._study(setting, design, jax.random.fold_in(jax.random.key(self.seed), i))
-                for ax, draw in zip(axes, (plots.risk, plots.width, plots.coverage, plots.qq), strict=True):
+                for ax, draw in zip(axes, _PANELS, strict=True):
                     draw(study, label=label, ax=ax)
                 widths.append(study.mean("width")[0])
         if extra:
@@ -126,9 +127,7 @@ class Reproduction:
             )
             for row in rows
         )
-        panel.suptitle(
-            "Logistic loss over squared loss, Gaussian design", x=0.01, ha="left", fontweight="bold"
-        )
+        panel.suptitle("Logistic loss over squared loss, Gaussian design", x=0.01, ha="left", fontweight="bold")
         curves = (
             ("ratio of widths", np.arange(1, STEPS + 1), widths, "-"),
             ("ratio of times", steps, logistic / squared, "o-"),
@@ -187,9 +186,7 @@ def reproduce(
     out.mkdir(parents=True, exist_ok=True)
     say(_HEADER)
     for name in names:
-        figure = (
-            run.leave_one_out(figures[name]) if name == "leave-one-out" else run.figure(name, figures[name])
-        )
+        figure = run.leave_one_out(figures[name]) if name == "leave-one-out" else run.figure(name, figures[name])
         with atomic(out / f"{name}.png") as stream:
             figure.savefig(stream, format="png", dpi=110)
         with atomic(out / "results.md") as stream:

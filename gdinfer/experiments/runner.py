@@ -100,9 +100,7 @@ def replicate(
     if vector_lengths(descent.loss):
         raise ValueError("Fresh test rows have no per-row parameters. Give the loss single numbers.")
     if callable(signal):
-        raise TypeError(
-            "signal must be a vector here, since it fixes n and the truth to cover. Draw it first."
-        )
+        raise TypeError("signal must be a vector here, since it fixes n and the truth to cover. Draw it first.")
     signal, key = vector_or_sampler(signal, "signal"), require_key(key, "replicate")
     if init is not None:
         init = vector_or_sampler(init, "init")
@@ -111,9 +109,7 @@ def replicate(
     if chosen.size and (
         chosen.ndim > 1 or chosen.dtype.kind not in "iu" or np.any((chosen < 0) | (chosen >= len(signal)))
     ):
-        raise ValueError(
-            f"coordinates must be whole numbers from 0 to {len(signal) - 1}, but is {coordinates}."
-        )
+        raise ValueError(f"coordinates must be whole numbers from 0 to {len(signal) - 1}, but is {coordinates}.")
     name = design if isinstance(design, str) else None
     if isinstance(design, Correlated) and np.shape(design.covariance) != 2 * signal.shape:
         raise ValueError(f"To draw from, Correlated needs a covariance of shape {2 * signal.shape}.")
@@ -153,9 +149,7 @@ def replicate(
     return study
 
 
-def _calibration(
-    model: Model, signal: Array, design: Any, assume: Any, bias: Any, strength: Any
-) -> tuple[Any, Any]:
+def _calibration(model: Model, signal: Array, design: Any, assume: Any, bias: Any, strength: Any) -> tuple[Any, Any]:
     """The bias and the signal strength for the intervals; both None to estimate the strength."""
     if bias is not None and strength is not None:
         raise ValueError("Give at most one of bias and signal_strength.")
@@ -168,13 +162,9 @@ def _calibration(
     if bias is not None or is_linear(model):
         return parameter(1.0 if bias is None else bias, "bias"), None
     if isinstance(design, Function) and assume is not None:
-        raise ValueError(
-            'The covariance of your sampler is unknown here. Give signal_strength, or "estimate".'
-        )
+        raise ValueError('The covariance of your sampler is unknown here. Give signal_strength, or "estimate".')
     if not signal.any():
-        raise ValueError(
-            "With no signal the bias cannot be estimated. Pass bias=1.0: any value covers 0 alike."
-        )
+        raise ValueError("With no signal the bias cannot be estimated. Pass bias=1.0: any value covers 0 alike.")
     return None, jnp.sqrt(signal @ covariance_product(design, signal))
 
 
@@ -182,17 +172,13 @@ def _batch_size(e: Experiment, per_device: int, requested: int | None, budget: f
     """Replications per device and round, evened out so that the last round wastes little."""
     n, T, dtype = len(e.signal), e.descent.steps, e.signal.dtype
     test = e.test_samples * (2 * T + n * isinstance(e.design, Function))
-    one = (
-        run_memory(e.descent, e.n_samples, n, dtype, e.assume) + (2 * e.n_samples * n + test) * dtype.itemsize
-    )
+    one = run_memory(e.descent, e.n_samples, n, dtype, e.assume) + (2 * e.n_samples * n + test) * dtype.itemsize
     if requested is None:
         allowed = (device_memory() or 2**27) / 4 if budget is None else positive(budget, "memory_budget")
         requested = max(1, int(allowed // one))
     rounds = -(-per_device // count(requested, "batch_size"))
     size = -(-per_device // rounds)
-    require_memory(
-        size * one, f"A batch of {size:,} replications", "Lower batch_size, n_samples or the steps."
-    )
+    require_memory(size * one, f"A batch of {size:,} replications", "Lower batch_size, n_samples or the steps.")
     return size
 
 
@@ -210,16 +196,12 @@ def _sharded_batch(experiment: Experiment, numbers: Array, mesh: Mesh) -> dict[s
     return spread(experiment, numbers)
 
 
-def _batches(
-    experiment: Experiment, mesh: Mesh, size: int, total: int
-) -> Callable[[int], dict[str, np.ndarray]]:
+def _batches(experiment: Experiment, mesh: Mesh, size: int, total: int) -> Callable[[int], dict[str, np.ndarray]]:
     """A function that runs the batch starting at a given replication."""
 
     def place(value: Any, spec: PartitionSpec) -> Array:
         value = np.asarray(value, jax.dtypes.canonicalize_dtype(np.asarray(value).dtype))
-        return jax.make_array_from_callback(
-            value.shape, NamedSharding(mesh, spec), lambda index: value[index]
-        )
+        return jax.make_array_from_callback(value.shape, NamedSharding(mesh, spec), lambda index: value[index])
 
     placed = jax.tree.map(lambda leaf: place(leaf, PartitionSpec()), experiment)
 
@@ -246,9 +228,7 @@ def _run_all(
         progress = Progress.empty(first, total).added(first)
     hidden = True if jax.process_index() else None if bar is None else not bar
     written = -np.inf
-    with tqdm(
-        total=total, initial=progress.done, unit="rep", disable=hidden, delay=2 * (bar is None)
-    ) as display:
+    with tqdm(total=total, initial=progress.done, unit="rep", disable=hidden, delay=2 * (bar is None)) as display:
         try:
             while progress.done < total:
                 if store and time.monotonic() - written >= seconds:
@@ -269,9 +249,7 @@ def _report(study: Study) -> None:
     raise_errors(study.flags)
     total = len(study.flags)
     if flagged := (study.flags != 0).any(1).sum():
-        warn(
-            f"{flagged} of {total} replications were flagged; see `flags`. " + " ".join(describe(study.flags))
-        )
+        warn(f"{flagged} of {total} replications were flagged; see `flags`. " + " ".join(describe(study.flags)))
     if weak := (~study.intervals_valid & (study.flags & SPOILS_INTERVALS == 0)).any(1).sum():
         warn(
             f"In {weak} of {total} replications the bias or the signal strength could not be estimated at some "

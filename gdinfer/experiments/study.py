@@ -73,9 +73,7 @@ class Study:
 
         replication, step = np.indices(self.coverage.shape)
         names = ("coverage", "width", "risk_estimate", "risk_true", "valid", "intervals_valid")
-        columns = {"replication": replication, "step": step + 1} | {
-            name: getattr(self, name) for name in names
-        }
+        columns = {"replication": replication, "step": step + 1} | {name: getattr(self, name) for name in names}
         columns["diverged"] = self.diverged[replication]
         for i, coordinate in enumerate(self.coordinates):
             columns[f"standardized_error_{coordinate}"] = self.standardized_errors[:, :, i]

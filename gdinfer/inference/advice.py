@@ -26,9 +26,7 @@ def _power_iteration(A: Array, intercept: Array) -> Array:
         x = x / jnp.maximum(jnp.linalg.norm(x), jnp.finfo(x.dtype).tiny)
         return A @ (x @ A) + intercept * x.sum() / A.shape[1]
 
-    return jnp.linalg.norm(
-        jax.lax.fori_loop(0, 20, step, fixed_signs(len(A), A.dtype) + jnp.sin(A[:, 0]) + 0.1)
-    )
+    return jnp.linalg.norm(jax.lax.fori_loop(0, 20, step, fixed_signs(len(A), A.dtype) + jnp.sin(A[:, 0]) + 0.1))
 
 
 def stable_step_size(descent: Descent, start: float, flags_of: Callable[[Descent], Array]) -> str:
@@ -43,9 +41,7 @@ def stable_step_size(descent: Descent, start: float, flags_of: Callable[[Descent
         if np.all(stable(flags_of(slower))):
             return f"A step size of {trial:g} is safe: a trial run with it was stable."
         trial /= 4
-    return (
-        "No smaller step size helped: check that the loss and its derivatives are finite, and bounded below."
-    )
+    return "No smaller step size helped: check that the loss and its derivatives are finite, and bounded below."
 
 
 def step_size_advice(descent: Descent, data: Data, flags_of: Callable[[Descent], Array]) -> str:
@@ -54,8 +50,6 @@ def step_size_advice(descent: Descent, data: Data, flags_of: Callable[[Descent],
     cast = cast_floats(descent, data.A.dtype)
     start = initial_position(cast, data.A, data.init)
     weights = step_weights(cast, data.weights, data.key, 0, start.fitted)
-    curvature = float(
-        jnp.abs(residuals(cast.loss, start.fitted, data.y, weights, jnp.zeros((), int))[1]).max()
-    )
+    curvature = float(jnp.abs(residuals(cast.loss, start.fitted, data.y, weights, jnp.zeros((), int))[1]).max())
     bound = 1 / ((curvature or 1) * squared_norm(data.A, descent.intercept))
     return stable_step_size(descent, bound, flags_of)

@@ -67,13 +67,9 @@ def _require_positive_definite(covariance: np.ndarray) -> None:
 
 def require_design(design: Any, n: int) -> None:
     if design is not None and not isinstance(design, Correlated):
-        raise TypeError(
-            f"design must be None, for independent entries, or Correlated(...), but is {design!r}."
-        )
+        raise TypeError(f"design must be None, for independent entries, or Correlated(...), but is {design!r}.")
     if design is not None and design.covariance is not None and len(design.covariance) != n:
-        raise ValueError(
-            f"covariance has shape {design.covariance.shape}, but A has {n} columns. They must match."
-        )
+        raise ValueError(f"covariance has shape {design.covariance.shape}, but A has {n} columns. They must match.")
 
 
 def invert(covariance: Array) -> Array:

@@ -55,9 +55,7 @@ def debias(
     return Debiased(estimates, jnp.sqrt(variance), scale, *_energy(total, variance, n))
 
 
-def _debias_projected(
-    inverse: Array, points: Array, residuals: Array, A: Array, space: ColumnSpace
-) -> Debiased:
+def _debias_projected(inverse: Array, points: Array, residuals: Array, A: Array, space: ColumnSpace) -> Debiased:
     """Debias with tr(PK)⁻¹ = `inverse`, for an unknown covariance."""
     (m, n), d = A.shape, space.freedom
     scores = inverse @ residuals
@@ -75,9 +73,7 @@ def _debias_projected(
 
 def residual_freedom(design: Correlated | None, shape: tuple[int, ...], intercept: bool) -> int | None:
     """The rows left to estimate the noise from, where the covariance is unknown."""
-    return (
-        None if design is None or design.covariance is not None else max(shape[0] - shape[1] - intercept, 0)
-    )
+    return None if design is None or design.covariance is not None else max(shape[0] - shape[1] - intercept, 0)
 
 
 def probe_and_debias(
@@ -94,12 +90,8 @@ def probe_and_debias(
     """Return τ̃, ρ̃, the debiased iterates and the design's flags for correlated features."""
     m, n = A.shape
     probes = draw_probes(key, design.probes, m, A.dtype)
-    space = (
-        ColumnSpace.of(A, descent.intercept) if residual_freedom(design, A.shape, descent.intercept) else None
-    )
-    traces = probe_traces(
-        descent, A, curvatures, jacobians, probes, space.remove(probes) if space else probes
-    )
+    space = ColumnSpace.of(A, descent.intercept) if residual_freedom(design, A.shape, descent.intercept) else None
+    traces = probe_traces(descent, A, curvatures, jacobians, probes, space.remove(probes) if space else probes)
     inverse = lower_inverse(traces.residual)
     flags: Array | int = 0
     if design.covariance is not None:

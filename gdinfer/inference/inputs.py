@@ -1,12 +1,13 @@
 """Checks and conversions of the data that `infer` and its relatives take."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
 from gdinfer._arrays import float_dtype, numeric, require_finite, require_key, traced
 from gdinfer._functions import as_function, require_length
@@ -32,13 +33,20 @@ def _as(array: Any, dtype: Any) -> Any:
         # On a mesh with explicit axes, every operation would need its sharding spelt out.
         mesh = array.sharding.mesh
         if AxisType.Explicit in mesh.axis_types:
-            automatic = Mesh(
-                mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names)
-            )
+            automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
             array = jax.device_put(array, NamedSharding(automatic, array.sharding.spec))
     if isinstance(array, Array) and array.dtype == dtype and not array.weak_type:
         return array
     return jnp.asarray(array, dtype) if isinstance(array, Array) else jax.device_put(np.asarray(array, dtype))
+
+
+def with_automatic_sharding(function: Callable[..., Any], A: Array, *arguments: Any) -> Any:
+    """Call `function`, leaving sharding to the compiler even if A is traced on a mesh with explicit axes."""
+    mesh = jax.typeof(A).sharding.mesh
+    if AxisType.Explicit not in mesh.axis_types:
+        return function(*arguments)
+    with jax.sharding.use_abstract_mesh(mesh):
+        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
 
 
 def design_matrix(A: Any) -> Array:
@@ -100,9 +108,7 @@ def prepare(descent: Descent, A: Any, y: Any, init: Any, weights: Any, key: Any)
     if weights is not None:
         weights = numeric(weights, "weights")
         if weights.shape not in ((m,), (descent.steps, m)):
-            raise ValueError(
-                f"weights has shape {weights.shape}, but must have ({m},) or ({descent.steps}, {m})."
-            )
+            raise ValueError(f"weights has shape {weights.shape}, but must have ({m},) or ({descent.steps}, {m}).")
         if not traced(weights) and (np.asarray(weights) < 0).any():
             raise ValueError("weights has negative entries. Every weight must be at least 0.")
         weights = _as(weights, A.dtype)

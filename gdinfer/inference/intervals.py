@@ -101,9 +101,7 @@ def fieller(estimate: Array, noise: Array, uncertainty: Array, quantile: Array) 
     """
     size, room = jnp.abs(estimate), 1 - (quantile * uncertainty) ** 2
     far = size + quantile * jnp.sqrt((size * uncertainty) ** 2 + room * noise**2)
-    inner = jnp.where(
-        (room > 0) | (size > quantile * noise), (size**2 - (quantile * noise) ** 2) / far, -jnp.inf
-    )
+    inner = jnp.where((room > 0) | (size > quantile * noise), (size**2 - (quantile * noise) ** 2) / far, -jnp.inf)
     outer = jnp.where(room > 0, far / room, jnp.inf)
     unknown = jnp.isnan(estimate + noise + uncertainty)
     inner, outer = jnp.where(unknown, jnp.nan, inner), jnp.where(unknown, jnp.nan, outer)
@@ -126,9 +124,7 @@ def make_intervals(path: "Path", level: float, bias: Any, strength: Any) -> Inte
     if bias is not None:
         bias = parameter(bias, "bias", lambda b: np.isfinite(b) & (b != 0), "finite and not 0")
         if bias.ndim and len(bias) != path.sigma.shape[-1]:
-            raise ValueError(
-                f"bias has {len(bias)} values for {path.sigma.shape[-1]} steps. Give 1, or one each."
-            )
+            raise ValueError(f"bias has {len(bias)} values for {path.sigma.shape[-1]} steps. Give 1, or one each.")
     elif not isinstance(strength, SignalStrength):
         strength = positive(strength, "signal_strength")
         if strength.ndim:

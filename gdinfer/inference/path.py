@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import cast_floats, traced
+from gdinfer._arrays import average, cast_floats, traced
 from gdinfer._functions import Function, as_function, require_length, row_values, static
 from gdinfer.diagnostics.flags import SPOILS_ALL, describe, steps_text, warn
 from gdinfer.inference.intervals import Intervals, least_step, make_intervals
@@ -25,7 +25,7 @@ def mean_and_stderr(metric: Function, predictions: Array, y: Any) -> tuple[Array
     require_length(metric, predictions.shape[1], "row")
     values = row_values(cast_floats(metric, predictions.dtype), predictions, y)
     m = values.shape[1]
-    mean = values @ jnp.full(m, 1 / m, values.dtype)
+    mean = average(values)
     centred = values - mean[:, None]
     return mean, jnp.sqrt(jnp.einsum("ti,ti->t", centred, centred) / (m * max(m - 1, 1)))
 
@@ -137,9 +137,7 @@ class Path:
         """
         if not hasattr(self.targets, "shape") or self.targets.shape != self.initial_predictions.shape:
             raise ValueError("The simplified intervals need y to be one vector. Use intervals(bias=1.0).")
-        earlier = jnp.concatenate(
-            [self.initial_predictions[..., None, :], self.loo_predictions[..., :-1, :]], -2
-        )
+        earlier = jnp.concatenate([self.initial_predictions[..., None, :], self.loo_predictions[..., :-1, :]], -2)
         ratio = earlier.shape[-1] / self.iterates.shape[-1]
         sigma = jnp.sqrt(jnp.mean((earlier - self.targets[..., None, :]) ** 2, -1) / ratio)
         # Where the simplification applies, the two variances are equal.

@@ -1,5 +1,6 @@
 """`infer`: descent and the Onsager recursion in one compiled scan."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import cast_floats, finite_or_zero, require_memory
+from gdinfer._arrays import average, cast_floats, finite_or_zero, require_memory
 from gdinfer._step import data_step, initial_position, initial_state, step_weights
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.design import independence_flags
@@ -17,8 +18,9 @@ from gdinfer.diagnostics.stability import Monitor, curvature_score, oscillation_
 from gdinfer.inference.advice import step_size_advice
 from gdinfer.inference.correlated import Correlated, require_design
 from gdinfer.inference.debiasing import debias, probe_and_debias, residual_freedom
-from gdinfer.inference.inputs import Data, prepare
+from gdinfer.inference.inputs import Data, prepare, with_automatic_sharding
 from gdinfer.inference.path import Path, mean_and_stderr
+from gdinfer.onsager.extrapolation import spread_back
 from gdinfer.onsager.linearisation import linearise, state_size
 from gdinfer.onsager.probed import TANGENTS, probe_count
 from gdinfer.onsager.recursion import Recursion, extend_inverse
@@ -33,6 +35,7 @@ def infer(
     weights: Any = None,
     design: Correlated | None = None,
     key: Array | None = None,
+    approximate: bool = False,
 ) -> Path:
     """Run `descent` on one data set, with debiased coefficients and the test error at every step.
 
@@ -51,6 +54,9 @@ def infer(
         design: `Correlated(...)` if the features are correlated.
         key: A random key, needed for `batch_fraction`. It also seeds the probes of `Correlated`,
             which are otherwise fixed.
+        approximate: For runs of hundreds of steps on independent features: compute ever fewer rows of τ
+            and ρ exactly and extrapolate the others, so that time grows as T² and not T³. Each exact
+            row checks the extrapolation, and steps where it failed are flagged. It saves nothing under `vmap`.
 
     Example:
         >>> import gdinfer as gi
@@ -61,8 +67,10 @@ def infer(
     """
     data = prepare(descent, A, y, init, weights, key)
     require_design(design, data.A.shape[1])
-    path = run(descent, data, design)
-    report(path.flags, lambda: step_size_advice(descent, data, lambda d: run(d, data, design).flags))
+    if approximate and design is not None:
+        raise ValueError("approximate=True is for independent features. Lower the probes of Correlated instead.")
+    path = with_automatic_sharding(lambda *args: run(*args, approximate), data.A, descent, data, design)
+    report(path.flags, lambda: step_size_advice(descent, data, lambda d: run(d, data, design, approximate).flags))
     return path
 
 
@@ -97,7 +105,7 @@ class _Record(NamedTuple):
     jacobian: Any = None
 
 
-def _descend(descent: Descent, data: Data, independent: bool) -> tuple[Array, _Record, Array]:
+def _descend(descent: Descent, data: Data, independent: bool, approximate: bool) -> tuple[Array, _Record, Array]:
     """Return the initial predictions, the records, and τ̃⁻¹ for independent features."""
     A, y, T = data.A, data.y, descent.steps
     m, n = A.shape
@@ -111,7 +119,7 @@ def _descend(descent: Descent, data: Data, independent: bool) -> tuple[Array, _R
         position, (residual, curvature, gradient) = data_step(descent, A, y, weights, position, t)
         iterate = position.state.coefficients.iterate
         jacobian, coupled = linearise(descent, before, descent.step_size_at(t).astype(A.dtype) * gradient, t)
-        train_loss = row_losses(descent, position.fitted, y, t).mean()
+        train_loss = average(row_losses(descent, position.fitted, y, t))
         monitor = monitor.observe(iterate - before.iterate, train_loss)
         # Later rows meet earlier ones in matrix products, where 0 × NaN would spoil the valid steps.
         record = _Record(
@@ -128,40 +136,42 @@ def _descend(descent: Descent, data: Data, independent: bool) -> tuple[Array, _R
         )
         if not independent:
             return (position, monitor, None, inverse), record._replace(curvature=curvature, jacobian=jacobian)
-        recursion, tau = recursion.tau_row(t, curvature, m / n)
+        recursion, tau = recursion.tau_row(descent, t, curvature, m / n)
         recursion, rho = recursion.rho_row(descent, t, jacobian, tau)
         inverse = extend_inverse(inverse, tau[:T], t)
-        return (position, monitor, recursion, inverse), record._replace(tau=tau[:T], rho=rho[:T])
+        return (position, monitor, recursion, inverse), record._replace(
+            tau=tau[:T], rho=rho[:T], flags=record.flags | recursion.flags
+        )
 
     block = start.state.coefficients
     carry = (
         start,
         Monitor.start(descent, block.iterate, start.fitted, y),
-        Recursion.start(descent, block, y, m, weighted) if independent else None,
+        Recursion.start(descent, block, y, m, weighted, approximate) if independent else None,
         jnp.zeros((T, T), A.dtype),
     )
     (*_, inverse), records = jax.lax.scan(step, carry, jnp.arange(T))
     return start.fitted, records, inverse
 
 
-@jax.jit
+@functools.partial(jax.jit, static_argnums=3)
 @jax.default_matmul_precision("highest")
-def run(descent: Descent, data: Data, design: Correlated | None) -> Path:
+def run(descent: Descent, data: Data, design: Correlated | None, approximate: bool = False) -> Path:
     """The compiled part of `infer`."""
     A, y, T = data.A, data.y, descent.steps
     descent = cast_floats(descent, A.dtype)
     require_memory(
-        A.nbytes + run_memory(descent, *A.shape, A.dtype, design),
+        A.nbytes + run_memory(descent, len(A), A.shape[1], A.dtype, design),
         f"Running {T:,} steps on a {A.shape[0]:,} x {A.shape[1]:,} design",
         "Take fewer steps (momentum helps), or use float32.",
     )
-    initial, records, inverse = _descend(descent, data, design is None)
+    initial, records, inverse = _descend(descent, data, design is None, approximate)
     step_sizes = descent.step_size_at(jnp.arange(T)).astype(A.dtype)
     flags = records.flags
     if design is None:
         tau, rho = records.tau, records.rho
         debiased = debias(inverse, records.point, records.residual, records.gradient)
-        flags |= independence_flags(A)
+        flags |= independence_flags(A) | (spread_back(flags) if approximate else 0)
     else:
         key = jax.random.fold_in(jax.random.key(0) if data.key is None else data.key, T)
         history = (records.point, records.residual, records.gradient, records.curvature, records.jacobian)
@@ -172,9 +182,7 @@ def run(descent: Descent, data: Data, design: Correlated | None) -> Path:
 
     held_out = records.fitted - (rho * step_sizes) @ records.residual
     risk, risk_stderr = mean_and_stderr(descent.loss, held_out, y)
-    flags |= raised(~jnp.isfinite(risk), Flag.DIVERGED) | oscillation_flags(
-        descent, records.swing, debiased.sigma
-    )
+    flags |= raised(~jnp.isfinite(risk), Flag.DIVERGED) | oscillation_flags(descent, records.swing, debiased.sigma)
     usable = stable(flags)
     flags |= raised(usable & (records.score <= 1), Flag.FLAT)
     flags |= loss_flags(descent, initial, records.fitted, y, usable)

@@ -141,9 +141,7 @@ class _Curve(NamedTuple):
     intercept: Array
 
 
-def _curve(
-    response: Callable[[Array], Array], strengths: Array, intercept: Array, goal: Array | None
-) -> _Curve:
+def _curve(response: Callable[[Array], Array], strengths: Array, intercept: Array, goal: Array | None) -> _Curve:
     """Gaussian integrals by the midpoint rule. With a `goal` for the mean, the intercept is solved for."""
     nodes = np.linspace(-7.5, 7.5, 500, dtype=strengths.dtype)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
@@ -156,9 +154,7 @@ def _curve(
         rising = jnp.where(jnp.diff(response(jnp.array([-3.0, 3.0], strengths.dtype)))[0] >= 0, 1, -1)
 
         def halve(i: Array, x: Array) -> Array:
-            return x - rising * jnp.sign(values(jnp.sinh(x)) @ weights - goal) * jnp.ldexp(
-                jnp.ones_like(x), 3 - i
-            )
+            return x - rising * jnp.sign(values(jnp.sinh(x)) @ weights - goal) * jnp.ldexp(jnp.ones_like(x), 3 - i)
 
         c = jnp.sinh(jax.lax.fori_loop(0, 32, halve, jnp.zeros_like(strengths)))
     found = values(c)
@@ -179,26 +175,16 @@ def _invert(model: Model, A: Array, y: Array, design: Correlated | None, centre:
     above = ~(coarse < moment.value)
     low = grid[jnp.maximum(above.argmax() - 1, 0)]
     fine = low * (grid[1] / grid[0]) ** jnp.linspace(0, 1, 33, dtype=A.dtype)
-    value = jnp.interp(
-        jnp.sqrt(moment.value), jnp.sqrt(_curve(response, fine, model.intercept, goal).moment), fine
-    )
+    value = jnp.interp(jnp.sqrt(moment.value), jnp.sqrt(_curve(response, fine, model.intercept, goal).moment), fine)
 
     # The delta method, with derivatives over a step of 1%, or of one standard error of the mean.
     mean_stderr = y.std() / m**0.5
     near = value * jnp.array([1, 0.99, 1.01, 1], A.dtype)
-    goals = (
-        None if goal is None else goal + mean_stderr * jnp.array([0, 0, 0, -0.1], A.dtype) * jnp.sign(goal)
-    )
+    goals = None if goal is None else goal + mean_stderr * jnp.array([0, 0, 0, -0.1], A.dtype) * jnp.sign(goal)
     local = _curve(response, near, model.intercept, goals)
     by_strength = (local.moment[2] - local.moment[1]) / (0.02 * value)
-    by_mean = (
-        0
-        if goals is None
-        else jnp.nan_to_num((local.moment[3] - local.moment[0]) / (goals[3] - goals[0]), nan=0)
-    )
-    variance = jnp.maximum(
-        jnp.var(moment.influence - by_mean * y) / m - moment.overcount, moment.null_variance
-    )
+    by_mean = 0 if goals is None else jnp.nan_to_num((local.moment[3] - local.moment[0]) / (goals[3] - goals[0]), nan=0)
+    variance = jnp.maximum(jnp.var(moment.influence - by_mean * y) / m - moment.overcount, moment.null_variance)
     offset = jnp.abs(local.mean[0] - y.mean()) / mean_stderr
 
     crossings = jnp.sum(above[1:] != above[:-1])

@@ -84,9 +84,7 @@ def cross_validate(
     """
     data = prepare(descent, A, y, init, weights, key)
     if count(folds, "folds", 2) > len(data.A):
-        raise ValueError(
-            f"folds is {folds}, but there are {len(data.A)} rows. That many folds is leave-one-out."
-        )
+        raise ValueError(f"folds is {folds}, but there are {len(data.A)} rows. That many folds is leave-one-out.")
     result = _validate(descent, data, folds)
     report(result.flags, lambda: step_size_advice(descent, data, lambda d: _validate(d, data, folds).flags))
     return result
@@ -96,9 +94,7 @@ def fold_step(descent: Descent, data: Data, masks: Array, positions: Position, t
     """One step of several descents at once, each on the rows that its row of `masks` keeps."""
     shared = step_weights(descent, data.weights, data.key, t, masks[0])
     weights = masks if shared is None else masks * shared
-    return jax.vmap(lambda w, position: data_step(descent, data.A, data.y, w, position, t)[0])(
-        weights, positions
-    )
+    return jax.vmap(lambda w, position: data_step(descent, data.A, data.y, w, position, t)[0])(weights, positions)
 
 
 def fold_starts(descent: Descent, data: Data, number: int) -> Position:
@@ -121,16 +117,12 @@ def _validate(descent: Descent, data: Data, folds: int) -> CrossValidation:
         masks = (fold != first + jnp.arange(size)[:, None]).astype(dtype)
         own = jnp.clip(fold - first, 0, size - 1)
 
-        def step(
-            carry: tuple[Position, Monitor], t: Array
-        ) -> tuple[tuple[Position, Monitor], tuple[Array, Array]]:
+        def step(carry: tuple[Position, Monitor], t: Array) -> tuple[tuple[Position, Monitor], tuple[Array, Array]]:
             before, monitor = carry
             after = fold_step(descent, data, masks, before, t)
             # The chunk's first fold stands for all in judging stability.
             loss = jnp.where(masks[0] > 0, row_losses(descent, after.fitted[0], data.y, t), 0).mean()
-            monitor = monitor.observe(
-                after.state.coefficients.iterate[0] - before.state.coefficients.iterate[0], loss
-            )
+            monitor = monitor.observe(after.state.coefficients.iterate[0] - before.state.coefficients.iterate[0], loss)
             return (after, monitor), (after.fitted[own, jnp.arange(m)], monitor.flags)
 
         start = fold_starts(descent, data, size)

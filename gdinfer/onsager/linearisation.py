@@ -53,7 +53,7 @@ def linearise(descent: Descent, block: Block, move: Array, t: Any, penalised: bo
 
     def run(inputs: list[Array]) -> tuple[Array, list[Array]]:
         replaced = dict(zip(own, inputs, strict=False))
-        before = structure.unflatten([replaced.get(i, x).astype(x.dtype) for i, x in enumerate(leaves)])
+        before = jax.tree.unflatten(structure, [replaced.get(i, x).astype(x.dtype) for i, x in enumerate(leaves)])
         after = jax.tree.leaves(update(descent, before, inputs[-1], t, penalised))
         shared = [x for i, x in enumerate(after) if i not in own and jnp.issubdtype(x.dtype, jnp.floating)]
         return jnp.stack([after[i].astype(move.dtype) for i in own]), shared

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdinfer._arrays import finite_or_zero
+from gdinfer._arrays import at, finite_or_zero, put
 from gdinfer.descent import Descent
 from gdinfer.onsager.linearisation import point_index
 
@@ -66,15 +66,18 @@ def probe_traces(
         def one_step(t: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
             tangents, traces = carry
             predictions = (tangents[point_index(descent)] @ A.T).reshape(group, number, rows)
-            residuals = curvatures[t] * (predictions + (sources == t)[:, None, None] * probes)
+            residuals = at(curvatures, t) * (predictions + (sources == t)[:, None, None] * probes)
             inputs = [*tangents, descent.step_size_at(t).astype(A.dtype) * (residuals.reshape(-1, rows) @ A)]
             tangents = [
-                sum((jacobians[t, a, b] * inputs[a] for a in range(arrays)), jacobians[t, -1, b] * inputs[-1])
+                sum(
+                    (at(jacobians, t)[a, b] * inputs[a] for a in range(arrays)),
+                    at(jacobians, t)[-1, b] * inputs[-1],
+                )
                 for b in range(arrays)
             ]
             pairs = ((residuals, probes), (tangents[0], pulled), (residuals, projected))
             found = jnp.stack([response.reshape(group, -1) @ probe.ravel() for response, probe in pairs])
-            return tangents, traces.at[t].set(found / number)
+            return tangents, put(traces, t, found / number)
 
         start = [jnp.zeros((group * number, A.shape[1]), A.dtype)] * arrays
         return lax.fori_loop(first, steps, one_step, (start, jnp.zeros((steps, 3, group), A.dtype)))[1]

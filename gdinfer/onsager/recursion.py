@@ -5,9 +5,11 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdinfer._arrays import finite_or_zero
+from gdinfer._arrays import finite_or_zero, put
 from gdinfer._step import Block, extrapolate
 from gdinfer.descent import Descent
+from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.onsager.extrapolation import TOLERANCE
 from gdinfer.onsager.linearisation import point_index, state_size, uniform_curvature, uniform_update
 from gdinfer.onsager.sides import CoordinateSide, SampleSide
 from gdinfer.onsager.sweep import padded
@@ -29,32 +31,37 @@ class Recursion(NamedTuple):
     point_row: Array
 
     @classmethod
-    def start(cls, descent: Descent, block: Block, y: Any, rows: int, weighted: bool) -> "Recursion":
+    def start(cls, descent: Descent, block: Block, y: Any, rows: int, weighted: bool, approximate: bool) -> "Recursion":
         size, dtype = padded(descent.steps), block.iterate.dtype
         same_rows = not weighted and uniform_curvature(descent, y, dtype)
         width = None if uniform_update(descent, dtype) else block.iterate.size
         return cls(
-            SampleSide.start(size, None if same_rows else rows, dtype),
-            CoordinateSide.start(size, width, state_size(block), dtype),
+            SampleSide.start(size, None if same_rows else rows, dtype, approximate),
+            CoordinateSide.start(size, width, state_size(block), dtype, approximate),
             jnp.zeros(size, dtype),
             jnp.zeros(size, dtype),
         )
 
-    def tau_row(self, t: Array, curvature: Array, ratio: Any) -> tuple["Recursion", Array]:
+    @property
+    def flags(self) -> Array:
+        """Whether the latest exact rows showed the approximation to be poor."""
+        sweepers = (side.sweeper for side in (self.samples, self.coordinates))
+        errors = [sweeper.anchors.error for sweeper in sweepers if sweeper and sweeper.anchors]
+        return raised(jnp.any(jnp.array(errors) > TOLERANCE), Flag.POOR_APPROXIMATION)
+
+    def tau_row(self, descent: Descent, t: Array, curvature: Array, ratio: Any) -> tuple["Recursion", Array]:
         """Row t of τ̃, which leaves out the step size."""
-        samples, row = self.samples.extend(t, curvature, self.point_row)
+        samples, row = self.samples.extend(t, descent.steps - 1, curvature, self.point_row)
         return self._replace(samples=samples), ratio * row
 
     def rho_row(self, descent: Descent, t: Array, jacobian: Array, tau: Array) -> tuple["Recursion", Array]:
         """Row t of the paper's ρ, given row t of τ̃. Times the step sizes it is ρ̃."""
-        step_sizes = descent.step_size_at(jnp.minimum(jnp.arange(len(tau)), descent.steps - 1)).astype(
-            tau.dtype
+        step_sizes = descent.step_size_at(jnp.minimum(jnp.arange(len(tau)), descent.steps - 1)).astype(tau.dtype)
+        coordinates, row = self.coordinates.extend(
+            t, descent.steps - 1, jacobian, step_sizes[t] * tau, point_index(descent)
         )
-        coordinates, row = self.coordinates.extend(t, jacobian, step_sizes[t] * tau, point_index(descent))
         scaled = row * step_sizes
-        return Recursion(
-            self.samples, coordinates, scaled, extrapolate(descent, scaled, self.iterate_row, t)
-        ), row
+        return Recursion(self.samples, coordinates, scaled, extrapolate(descent, scaled, self.iterate_row, t)), row
 
 
 def extend_inverse(inverse: Array, row: Array, t: Array) -> Array:
@@ -64,7 +71,7 @@ def extend_inverse(inverse: Array, row: Array, t: Array) -> Array:
     steps do not depend on it.
     """
     new = ((jnp.arange(len(row)) == t) - row @ inverse) / row[t]
-    return inverse.at[t].set(finite_or_zero(new))
+    return put(inverse, t, finite_or_zero(new))
 
 
 def lower_inverse(matrix: Array) -> Array:

@@ -11,6 +11,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdinfer._arrays import put
+
 
 def _orthogonalise(basis: Array, vector: Array) -> tuple[Array, Array, Array]:
     """Coefficients on the rows of `basis`, the size of the rest, and its direction, in mean-square norm."""
@@ -66,9 +68,9 @@ class Process(NamedTuple):
     def extend(self, index: Any, vector: Array) -> tuple["Process", Array, Array]:
         """Return the Gaussian for `vector` and its coefficients on the independent draws."""
         coefficients, size, direction = _orthogonalise(self.basis, vector)
-        coefficients = coefficients.at[index].set(size)
+        coefficients = put(coefficients, index, size)
         return (
-            self._replace(basis=self.basis.at[index].set(direction)),
+            self._replace(basis=put(self.basis, index, direction)),
             coefficients @ self.draws,
             coefficients,
         )

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gdinfer._arrays import put
 from gdinfer._step import residuals
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.smoothness import jumps, with_derivative
@@ -94,7 +95,7 @@ class Information(NamedTuple):
             (jnp.mean(self.direction * u) - known) / self.strength,
             jnp.mean(self.direction * (twin - u)) / self.faint,
         )
-        history = self.history.at[t].set(jnp.where(self.smooth, derivative, twin))
+        history = put(self.history, t, jnp.where(self.smooth, derivative, twin))
         return self._replace(history=history), jnp.where(self.smooth, derivative.mean(), by_parts)
 
 

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import finite_or_zero
+from gdinfer._arrays import finite_or_zero, put
 from gdinfer._functions import row_values
 from gdinfer._step import State, advance, extrapolate, initial_state, residuals, step_weights
 from gdinfer.descent import Descent
@@ -62,9 +62,7 @@ def evolve(
     y = model.respond(strength * direction, noise)
     # What Z^t adds to Z⁰ is independent of the response. Quantiles of the noise stand in for its heavy tails.
     quantiles = jax.scipy.special.ndtri((jnp.arange(width, dtype=dtype) + 0.5) / width)
-    z, _, signal_row = Process.start(z_key, T + 1, [ones, direction, quantiles, y], direction).extend(
-        0, signal
-    )
+    z, _, signal_row = Process.start(z_key, T + 1, [ones, direction, quantiles, y], direction).extend(0, signal)
     z, start, init_row = z.extend(1, init)
     state = initial_state(descent, init)
     start += state.offset
@@ -73,8 +71,8 @@ def evolve(
         before = carry.state.coefficients
         weights = step_weights(descent, None, batch_key, t, y)
         residual, curvature = residuals(descent.loss, carry.probed, y, weights, t)
-        recursion, tau = carry.recursion.tau_row(t, curvature, ratio)
-        points, history = carry.points.at[t].set(before.point), carry.residuals.at[t].set(residual)
+        recursion, tau = carry.recursion.tau_row(descent, t, curvature, ratio)
+        points, history = put(carry.points, t, before.point), put(carry.residuals, t, residual)
         echo = tau @ points
         known = jnp.mean(echo * signal) / (ratio * strength)
         information, delta = carry.information.extend(
@@ -133,7 +131,7 @@ def evolve(
     empty = jnp.zeros((size, width), dtype)
     carry = _Carry(
         state,
-        Recursion.start(descent, state.coefficients, y, width, descent.minibatch),
+        Recursion.start(descent, state.coefficients, y, width, descent.minibatch, False),
         Information.start(descent, model, direction, strength, noise, size, method),
         Monitor.start(descent, init, start, y),
         z,

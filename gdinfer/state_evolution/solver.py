@@ -73,9 +73,7 @@ def solve(
     if delta_method not in ("auto", "derivative", "parts"):
         raise ValueError(f'delta_method must be "auto", "derivative" or "parts", but is {delta_method!r}.')
     if vector_lengths(descent.loss):
-        raise ValueError(
-            "State evolution has no rows, so each parameter of the loss must be a single number."
-        )
+        raise ValueError("State evolution has no rows, so each parameter of the loss must be a single number.")
     signal, init = (
         vector_or_sampler(signal, "signal"),
         None if init is None else vector_or_sampler(init, "init"),
@@ -86,9 +84,7 @@ def solve(
     n = [*lengths, *(vector_lengths(descent.prox) if descent.prox else []), 1][0]
     if descent.prox is not None:
         require_length(descent.prox, n, "coefficient")
-    width = max(
-        -(-count(particles, "particles") // count(populations, "populations", 2)), 4 * descent.steps + 64
-    )
+    width = max(-(-count(particles, "particles") // count(populations, "populations", 2)), 4 * descent.steps + 64)
     width = -(-width // n) * n
 
     def attempt(descent: Descent) -> Theory:
@@ -122,8 +118,7 @@ def _solve(
     descent, model, ratio = cast_floats((descent, model, ratio), dtype)
     T = descent.steps
     require_memory(
-        run_memory(descent, width, width, dtype, None)
-        + populations * (6 * T * width + 8 * T**2) * dtype.itemsize,
+        run_memory(descent, width, width, dtype, None) + populations * (6 * T * width + 8 * T**2) * dtype.itemsize,
         f"State evolution for {T:,} steps with {populations * width:,} particles",
         "Take fewer particles or steps.",
     )

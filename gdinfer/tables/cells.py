@@ -8,20 +8,17 @@ import numpy as np
 
 from gdinfer.tables.grid import fold
 
-MISSING = frozenset(
-    ["", "na", "n/a", "nan", "null", "?", ".", "-", "--", "–", "—", "#n/a", "<na>"]
-    + ["#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"]
-)
+_SPREADSHEET_ERRORS = {"#n/a", "#div/0!", "#value!", "#ref!", "#num!", "#name?", "#null!"}
+MISSING = {"", "na", "n/a", "nan", "null", "?", ".", "-", "--", "–", "—", "<na>"} | _SPREADSHEET_ERRORS
 _UNIT = re.compile(r"[%$€£¥]")
 _SHAPES = {
-    ".": re.compile(
-        r"[+-]?((\d+|[1-9]\d{0,2}([, ']\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)([eE][+-]?\d+)?"
-    ),
+    ".": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}([, ']\d{3})+|[1-9]\d?(,\d\d)+,\d{3})(\.\d*)?|\.\d+)([eE][+-]?\d+)?"),
     ",": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?"),
 }
 _SPELLING = str.maketrans({"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "’": "'"})
 _DATE = re.compile(
-    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][a-z]{3,9}\.?[- ]\d{2,4}|[a-z]{3,9}\.? \d\d?, \d{4})"
+    r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][a-z]{3,9}\.?[- ]\d{2,4}"
+    r"|[a-z]{3,9}\.? \d\d?, \d{4})"
     r"([ t].*)?|\d\d?:\d\d(:\d\d.*)?",
     re.IGNORECASE,
 )
@@ -44,7 +41,7 @@ def number(cell: Any, decimal: str) -> float | None:
         text = _UNIT.sub("", cell.translate(_SPELLING)).strip().removeprefix("'").replace("- ", "-")
         if text.casefold().lstrip("+-") in ("inf", "infinity"):
             return float(text)
-        if text.startswith("(") and text.endswith(")") or text.endswith("-"):  # accountants' negatives
+        if (text.startswith("(") and text.endswith(")")) or text.endswith("-"):  # accountants' negatives
             text = "-" + text.strip("()- ")
         if not _SHAPES[decimal].fullmatch(text):
             return None
@@ -65,9 +62,7 @@ def decimal_evidence(cells: Iterable[Any]) -> tuple[set[str], str | None]:
     return demanded, ambiguous
 
 
-def numbers(
-    name: str, cells: list[Any], lines: list[int], decimal: str, notes: list[str]
-) -> np.ndarray | None:
+def numbers(name: str, cells: list[Any], lines: list[int], decimal: str, notes: list[str]) -> np.ndarray | None:
     """A column as floats with NaN for missing cells, or None if it is text."""
     values = {cell: np.nan if is_missing(cell) else number(cell, decimal) for cell in set(cells)}
     text = [i for i, cell in enumerate(cells) if values[cell] is None]
@@ -75,22 +70,16 @@ def numbers(
     # A few numerals among labels ("1", "2", "3+") are categories. Many are numbers with a fault.
     if text and (distinct <= 5 or distinct < len({cells[i] for i in text})):
         if distinct:
-            notes.append(
-                f"{name!r} mixes numbers with text such as {cells[text[0]]!r}; read it as categories."
-            )
+            notes.append(f"{name!r} mixes numbers with text such as {cells[text[0]]!r}; read it as categories.")
         return None
     if text:
         raise ValueError(
             f"The column {name!r} holds numbers, but line {lines[text[0]]} has {cells[text[0]]!r}. Correct it, "
             "or name the column in --drop or --categorical."
         )
-    units = {
-        "".join(_UNIT.findall(c)) for c, value in values.items() if isinstance(c, str) and value == value != 0
-    }
+    units = {"".join(_UNIT.findall(c)) for c, value in values.items() if isinstance(c, str) and value == value != 0}
     if len(units - {""}) > 1 or ("%" in units and "" in units):
-        raise ValueError(
-            f"The column {name!r} mixes units ({sorted(units)}). Write all its cells in one unit."
-        )
+        raise ValueError(f"The column {name!r} mixes units ({sorted(units)}). Write all its cells in one unit.")
     if units - {""}:
         notes.append(f"Read {name!r} as plain numbers, without the sign {max(units)}.")
     return np.array([values[cell] for cell in cells], float)

@@ -88,9 +88,7 @@ class Encoder:
         return X
 
     def _indicators(self, frame: pd.DataFrame) -> np.ndarray:
-        require_memory(
-            8 * len(frame) * len(self.names), "Encoding the categories", "Drop columns with many levels."
-        )
+        require_memory(8 * len(frame) * len(self.names), "Encoding the categories", "Drop columns with many levels.")
         blocks = []
         for j, name in enumerate(self.columns):
             column, levels = frame.iloc[:, j], self.levels.get(j)
@@ -100,9 +98,7 @@ class Encoder:
             codes = pd.Index(levels).get_indexer(column.astype(object))
             if (codes < 0).any():
                 unseen = list(column[codes < 0].unique())
-                warn(
-                    f"The column {name!r} has levels not seen in fit ({listing(unseen)}); took them as {levels[0]!r}."
-                )
+                warn(f"The column {name!r} has levels not seen in fit ({listing(unseen)}); took them as {levels[0]!r}.")
             blocks.append(codes[:, None] == np.arange(len(levels) > 1, len(levels)))
         return np.hstack(blocks, dtype=float)
 
@@ -131,9 +127,7 @@ def as_table(X: Any, least_rows: int) -> Any:
                 "Select fewer features, or call X.toarray() yourself if it fits in memory."
             )
         X = X.toarray()
-    return check_array(
-        X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=least_rows, input_name="X"
-    )
+    return check_array(X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=least_rows, input_name="X")
 
 
 @dataclasses.dataclass

@@ -54,16 +54,12 @@ class _GDEstimator(BaseEstimator):
     def fit(self, X: Any, y: Any) -> Self:
         """Fit to a matrix or DataFrame X, whose text and categorical columns become indicators."""
         alphas = np.atleast_1d(nonnegative(self.alpha, "alpha")).tolist()
-        l1_ratio = parameter(
-            self.l1_ratio, "l1_ratio", lambda r: r.ndim == 0 and 0 <= r <= 1, "a number from 0 to 1"
-        )
+        l1_ratio = parameter(self.l1_ratio, "l1_ratio", lambda r: r.ndim == 0 and 0 <= r <= 1, "a number from 0 to 1")
         max_steps = count(self.max_steps, "max_steps")
         if not alphas:
             raise ValueError("alpha is empty. Give one penalty strength, or several to choose from.")
         if self.treatment not in ("auto", "independent", "correlated"):
-            raise ValueError(
-                f'treatment must be "auto", "independent" or "correlated", but is {self.treatment!r}.'
-            )
+            raise ValueError(f'treatment must be "auto", "independent" or "correlated", but is {self.treatment!r}.')
         if self.treatment == "independent" and self.covariance is not None:
             raise ValueError('A covariance has no use with treatment="independent". Drop one of the two.')
         seed = int(check_random_state(self.random_state).randint(2**31))
@@ -86,9 +82,7 @@ class _GDEstimator(BaseEstimator):
         if self.treatment == "auto" and covariance is None:
             independent = spectrum.looks_independent()
         elif independent and not spectrum.looks_independent():
-            warn(
-                'The features do not look independent, so the intervals and risk may be wrong. Use treatment="auto".'
-            )
+            warn('The features do not look independent, so the results may be wrong. Use treatment="auto".')
 
         with jax.enable_x64(True):
             objective = Objective.of(self.loss, responses, self._losses)
@@ -105,7 +99,9 @@ class _GDEstimator(BaseEstimator):
         self.alpha_, self.risk_method_ = fit.alpha, fit.method
         self.treatment_ = "independent" if independent else "correlated"
         if curve.falling:
-            message = f"The estimated risk was still falling after {max_steps} steps. Raise max_steps, or add a penalty."
+            message = (
+                f"The estimated risk was still falling after {max_steps} steps. Raise max_steps, or add a penalty."
+            )
             warn(message, ConvergenceWarning)
         return self
 
@@ -113,9 +109,7 @@ class _GDEstimator(BaseEstimator):
         covariance = self.covariance
         if covariance is None:
             return None
-        if isinstance(covariance, pd.DataFrame) and set(names) == set(covariance.columns) == set(
-            covariance.index
-        ):
+        if isinstance(covariance, pd.DataFrame) and set(names) == set(covariance.columns) == set(covariance.index):
             covariance = covariance.loc[names, names]
         if np.shape(covariance) != (len(names), len(names)):
             raise ValueError(

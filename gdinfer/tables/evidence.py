@@ -64,13 +64,9 @@ class Evidence:
             lower, upper = self.estimate - quantile * self.noise, self.estimate + quantile * self.noise
             if self.uncertainty:
                 with jax.enable_x64(True):
-                    lower, upper = jax.device_get(
-                        fieller(self.estimate, self.noise, self.uncertainty, quantile)
-                    )
+                    lower, upper = jax.device_get(fieller(self.estimate, self.noise, self.uncertainty, quantile))
             if quantile * self.uncertainty >= 1:
-                warn(
-                    "At this level the signal strength is too uncertain to bound the coefficients. Lower the level."
-                )
+                warn("At this level the signal strength is too uncertain to bound the coefficients. Lower the level.")
             stderr = np.hypot(self.noise, self.uncertainty * self.estimate)
             columns |= {"estimate": self.estimate, "stderr": stderr, "lower": lower, "upper": upper}
         if self.pvalue is not None:
@@ -107,9 +103,7 @@ def gather(
     notes, columns = np.where(_lone_rows(A), "one row", "").astype(object), np.arange(n)
     path, design = fit.curve.path, None
     if covariance is not None:
-        design = Correlated(
-            covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit)
-        )
+        design = Correlated(covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit))
     elif path is None:
         if spectrum.rank >= m - 1:
             reason = (
@@ -124,9 +118,7 @@ def gather(
     if design is not None:
         # With the squared loss and an unknown covariance, every step gives least squares.
         steps = (
-            1
-            if objective.loss.builtin and objective.loss.name == "squared" and covariance is None
-            else _PROBED_STEPS
+            1 if objective.loss.builtin and objective.loss.name == "squared" and covariance is None else _PROBED_STEPS
         )
         descent = objective.descent(chosen.shape, spectrum.squared_norm * shrink**2, steps, None, 0.0)
         path = run(descent, prepare(descent, chosen, objective.y, None, None, jax.random.key(seed)), design)
@@ -165,9 +157,7 @@ def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any
     evidence.estimate, evidence.noise, evidence.units = found.estimate[row], found.stderr[row], "y per unit"
     if linear:
         return evidence
-    strength, reason = (
-        _strength(A, objective, design) if labels else (None, "this loss is not one of the residual")
-    )
+    strength, reason = _strength(A, objective, design) if labels else (None, "this loss is not one of the residual")
     evidence.units = "direction" if strength is None else "log-odds"
     if strength is None:
         evidence.reasons.append(
@@ -175,9 +165,7 @@ def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any
         )
         strength = SignalStrength(*jax.device_put((1.0, 0.0, 0.0)))
     evidence.uncertainty = float(bias_uncertainty(path, strength)[row])
-    evidence.estimate, evidence.noise = (
-        x * float(strength.value) for x in (evidence.estimate, evidence.noise)
-    )
+    evidence.estimate, evidence.noise = (x * float(strength.value) for x in (evidence.estimate, evidence.noise))
     return evidence
 
 

@@ -31,9 +31,7 @@ def _stable(objective: Objective, attempt: Callable[[], Curve | None]) -> Curve:
         if (curve := attempt()) is not None:
             return curve
         objective.curvature *= 4
-    raise ValueError(
-        "Descent diverged at every step size tried. Check that the loss is finite and bounded below."
-    )
+    raise ValueError("Descent diverged at every step size tried. Check that the loss is finite and bounded below.")
 
 
 def fit_path(
@@ -52,11 +50,7 @@ def fit_path(
 
         def attempt(alpha: float) -> Curve | None:
             descent = objective.descent(design.shape, norm, steps, alpha if penalised else None, l1_ratio)
-            return (
-                inferred_curve(descent, placed, y)
-                if fold is None
-                else validated_curve(descent, placed, y, fold)
-            )
+            return inferred_curve(descent, placed, y) if fold is None else validated_curve(descent, placed, y, fold)
 
         found = ((_stable(objective, functools.partial(attempt, alpha)), alpha) for alpha in alphas)
         return min(found, key=lambda pair: pair[0].risk.min())

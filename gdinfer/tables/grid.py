@@ -109,12 +109,8 @@ def _workbook(data: bytes, target: str, notes: list[str], sheet: str | None) -> 
     try:
         book = openpyxl.load_workbook(io.BytesIO(data), data_only=True)
     except (zipfile.BadZipFile, KeyError, OSError, ValueError, SyntaxError, zlib.error) as error:
-        raise ValueError(
-            f"The file is a zip archive but no readable .xlsx ({error}). Save it as CSV."
-        ) from None
-    sheets = {
-        page.title: [[_cell(value) for value in row] for row in page.values] for page in book.worksheets
-    }
+        raise ValueError(f"The file is a zip archive but no readable .xlsx ({error}). Save it as CSV.") from None
+    sheets = {page.title: [[_cell(value) for value in row] for row in page.values] for page in book.worksheets}
     if sheet is not None:
         names = [name for name in sheets if fold(name) == fold(sheet)]
     else:
@@ -140,9 +136,7 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(
-            f"{encoding!r} is not an encoding. Try utf-8, cp1252, cp1251 or shift_jis."
-        ) from None
+        raise ValueError(f"{encoding!r} is not an encoding. Try utf-8, cp1252, cp1251 or shift_jis.") from None
     except UnicodeDecodeError as error:
         if encoding is not None:
             raise ValueError(
@@ -153,9 +147,7 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
         text = codecs.charmap_decode(data, "strict", text)[0]  # type: ignore[arg-type]
         notes.append("The file is not UTF-8; read it as Windows-1252. If names look wrong, give --encoding.")
     if "\0" in text.rstrip("\0"):
-        raise ValueError(
-            "The file is binary, and not a table that gdinfer reads: CSV, TSV, gzip, xlsx or Parquet."
-        )
+        raise ValueError("The file is binary, and not a table that gdinfer reads: CSV, TSV, gzip, xlsx or Parquet.")
     return text.rstrip("\0").lstrip("\ufeff")
 
 

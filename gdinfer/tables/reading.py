@@ -14,9 +14,7 @@ from gdinfer.tables import cells
 from gdinfer.tables.grid import Grid, fold, read_grid
 from gdinfer.tables.wording import listing
 
-_ID = re.compile(
-    r"(.*[\W_])?(id|uuid)|(row|obs|case|record|sample|subject|patient)?[\W_]?(id|no\.?|nr\.?|names?)"
-)
+_ID = re.compile(r"(.*[\W_])?(id|uuid)|(row|obs|case|record|sample|subject|patient)?[\W_]?(id|no\.?|nr\.?|names?)")
 _COUNTER = re.compile(r"index|idx|row|obs|case|record|sample|subject|patient|number|#|\.\.\.1")
 _TOTAL = re.compile(r"(grand |sub)?totals?:?|sum(me)?|mean|average")
 
@@ -118,9 +116,7 @@ def _columns(grid: Grid, target: str, notes: list[str]) -> tuple[dict[str, list[
     if not body:
         raise ValueError("The file has a header but no rows of data.")
 
-    if all(len(row) == len(header) + 1 for row in body.values()) and any(
-        row[-1] != "" for row in body.values()
-    ):
+    if all(len(row) == len(header) + 1 for row in body.values()) and any(row[-1] != "" for row in body.values()):
         header = ["", *header]  # R's write.table has no header cell above its row names
     width = max(i + 1 for i, name in enumerate(header) if name)
     for line, row in body.items():
@@ -144,10 +140,7 @@ def _is_aside(row: list[Any], usual: int) -> bool:
     if not isinstance(first, str) or _filled(row) >= usual:
         return False
     lone_text = (
-        _filled(row) == 1
-        and usual > 2
-        and cells.number(first, ".") is None
-        and cells.number(first, ",") is None
+        _filled(row) == 1 and usual > 2 and cells.number(first, ".") is None and cells.number(first, ",") is None
     )
     return lone_text or first.startswith("# ") or bool(_TOTAL.fullmatch(fold(first)))
 
@@ -156,9 +149,7 @@ def _lines(lines: Sequence[int]) -> str:
     return f"line{'s' * (len(lines) > 1)} {listing(lines)}"
 
 
-def _decimal_marks(
-    columns: dict[str, list[Any]], grid: Grid, given: str | None, notes: list[str]
-) -> dict[str, str]:
+def _decimal_marks(columns: dict[str, list[Any]], grid: Grid, given: str | None, notes: list[str]) -> dict[str, str]:
     """Each column's decimal mark: its own if its cells settle it, else that of the rest of the file."""
     if given:
         return dict.fromkeys(columns, given)
@@ -169,9 +160,7 @@ def _decimal_marks(
         options = demanded or overall
         usual = ambiguous is not None and "," not in ambiguous and grid.delimiter != ";"
         if len(demanded) > 1:
-            raise ValueError(
-                f"The column {name!r} mixes decimal points and commas. Write all its numbers one way."
-            )
+            raise ValueError(f"The column {name!r} mixes decimal points and commas. Write all its numbers one way.")
         if ambiguous and len(options) != 1 and not (usual and not options):
             raise ValueError(
                 f"In {name!r}, {ambiguous!r} could have a decimal mark or a thousands separator. "

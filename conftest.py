@@ -1,0 +1,24 @@
+"""Settings for the tests and the doctests."""
+
+import os
+from collections.abc import Iterator
+
+import jax
+import matplotlib
+import pytest
+
+# Most tests are small and would spend their time compiling. The older code generator is three times
+# quicker at that, but XLA refuses flags that it does not know, so it is asked for by version.
+if jax.__version__.startswith("0.10."):
+    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_disable_most_optimizations", True)
+matplotlib.use("Agg")
+
+
+@pytest.fixture
+def optimised() -> Iterator[None]:
+    """Compile well, for tests that spend their time running."""
+    jax.config.update("jax_disable_most_optimizations", False)
+    yield
+    jax.config.update("jax_disable_most_optimizations", True)

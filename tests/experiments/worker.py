@@ -1,0 +1,65 @@
+"""A study and a sharded `infer`, run as a script in processes with other devices: worker.py MODE FOLDER [...]."""
+
+import sys
+
+import jax
+import numpy as np
+from jax.sharding import AxisType, NamedSharding, PartitionSpec
+
+import gdinfer as gi
+
+DESCENT = gi.Descent(
+    gi.losses.pseudo_huber(), steps=5, step_size=0.2, prox=gi.prox.l1(0.1), batch_fraction=0.8, intercept=True
+)
+SIGNAL = np.linspace(-2, 2, 30)
+
+
+def study(replications=10, descent=DESCENT, **options):
+    options = {
+        "signal": SIGNAL,
+        "n_samples": 80,
+        "init": jax.random.normal,
+        "key": jax.random.key(0),
+        "test_samples": 64,
+    } | options
+    return gi.experiments.replicate(descent, gi.models.linear(), replications=replications, **options)
+
+
+def path(place=lambda A: A, design=None):
+    A, y = gi.models.linear().sample(jax.random.key(0), SIGNAL, 80)
+    return gi.infer(DESCENT, place(A), y, design=design, key=jax.random.key(1))
+
+
+def main(mode, folder, *rest):
+    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_disable_most_optimizations", True)
+    if mode == "devices":
+        jax.config.update("jax_num_cpu_devices", 4)
+        gi.save(study(), f"{folder}/study.npz")
+        for kind in (AxisType.Auto, AxisType.Explicit):
+            rows = NamedSharding(jax.make_mesh((4,), ("rows",), axis_types=(kind,)), PartitionSpec("rows"))
+            for name, design in (("independent", None), ("correlated", gi.Correlated())):
+                gi.save(
+                    path(lambda A, rows=rows: jax.device_put(A, rows), design),
+                    f"{folder}/{name}-{kind.name}.npz",
+                )
+                A = jax.device_put(np.ones((80, 30)), rows)
+                run = jax.jit(
+                    lambda A, design=design: gi.infer(DESCENT, A, np.ones(80), design=design, key=jax.random.key(1))
+                )
+                with open(f"{folder}/{name}-{kind.name}.hlo", "w") as stream:
+                    stream.write(run.lower(A).compile().as_text())
+    elif mode == "distributed":
+        address, rank = f"127.0.0.1:{rest[0]}", int(rest[1])
+        jax.distributed.initialize(
+            address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+        )
+        assert jax.device_count() == 2
+        gi.save(study(batch_size=2, checkpoint=folder), f"{folder}/study{rank}.npz")
+        gi.save(study(batch_size=2, checkpoint=folder), f"{folder}/resumed{rank}.npz")
+    else:
+        study(2000, batch_size=1, checkpoint=folder, checkpoint_seconds=0)
+
+
+if __name__ == "__main__":
+    main(*sys.argv[1:])

@@ -1,0 +1,59 @@
+"""Data and assertions that many tests share."""
+
+import contextlib
+import dataclasses
+
+import jax
+import numpy as np
+from scipy import special, stats
+
+
+def data(kind="linear", m=60, n=40, seed=0, strength=1.0):
+    """A, y and the signal, from NumPy."""
+    rng = np.random.default_rng(seed)
+    A, signal = rng.normal(size=(m, n)) / n**0.5, strength * rng.normal(size=n)
+    index = A @ signal
+    if kind == "logistic":
+        return A, np.where(rng.random(m) < special.expit(index), 1.0, -1.0), signal
+    if kind == "poisson":
+        return A, rng.poisson(np.exp(index / 2)).astype(float), signal
+    if kind == "sigmoid_link":
+        return A, special.expit(index) + 0.1 * rng.normal(size=m), signal
+    return A, index + rng.normal(size=m), signal
+
+
+def margin(comparisons=1, freedom=np.inf):
+    """How many standard errors make all of some comparisons pass 999 times in 1000."""
+    return stats.t.isf(0.0005 / comparisons, freedom)
+
+
+def assert_mean(samples, expected, slack=0.0):
+    """The mean over the first axis is within Monte Carlo error, plus a stated allowance, of `expected`."""
+    samples = np.asarray(samples)
+    stderr = samples.std(0, ddof=1) / len(samples) ** 0.5
+    gap = np.abs(samples.mean(0) - expected)
+    assert np.all(gap <= slack + margin(gap.size, len(samples) - 1) * stderr), (samples.mean(0), stderr)
+
+
+def assert_same(left, right, tolerance=0.0):
+    """Two results agree in every field."""
+    assert jax.tree.structure(left) == jax.tree.structure(right)
+    for field in dataclasses.fields(left):
+        for a, b in zip(*(jax.tree.leaves(getattr(x, field.name)) for x in (left, right)), strict=True):
+            np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, err_msg=field.name, strict=True)
+
+
+@contextlib.contextmanager
+def compilations():
+    """Collect an entry for each compilation."""
+    seen = []
+
+    def listen(event, duration, **_):
+        if event.endswith("backend_compile_duration"):
+            seen.append(event)
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    try:
+        yield seen
+    finally:
+        jax.monitoring.unregister_event_duration_listener(listen)

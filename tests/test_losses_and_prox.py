@@ -1,0 +1,78 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+import gdinfer as gi
+from tests import oracles
+
+BUILT = {
+    "smoothed_quantile": gi.losses.smoothed_quantile(0.3, 0.5),
+    "sigmoid_link": gi.losses.single_index(jax.nn.sigmoid),
+}
+
+
+@pytest.mark.parametrize("name", oracles.LOSSES)
+def test_loss_and_derivatives(name):
+    loss = BUILT.get(name) or getattr(gi.losses, name)()
+    x, y = np.array([-30, -2.5, 0, 0, 0.4, 1, 7]), np.array([1, -1, 1, -1, 1, 1, -1.0])
+    found = jax.jit(jax.vmap(lambda *a: (loss(*a), jax.grad(loss)(*a), jax.grad(jax.grad(loss))(*a))))(x, y)
+    np.testing.assert_allclose(found, oracles.LOSSES[name](x, y), atol=1e-12)
+
+
+def _mcp(z):
+    return np.where(np.abs(z) < 3 * 0.7, 0.7 * np.abs(z) - z**2 / 6, 3 * 0.7**2 / 2)
+
+
+def _scad(z, a=3.7, s=0.7):
+    z = np.abs(z)
+    return np.select([z <= s, z <= a * s], [s * z, (2 * a * s * z - z**2 - s**2) / (2 * (a - 1))], s**2 * (a + 1) / 2)
+
+
+PENALTIES = {
+    "l1": (gi.prox.l1(0.7), lambda z: 0.7 * np.abs(z)),
+    "l2": (gi.prox.l2(0.7), lambda z: 0.35 * z**2),
+    "elastic_net": (gi.prox.elastic_net(2, 0.25), lambda z: 0.5 * np.abs(z) + 0.75 * z**2),
+    "box": (gi.prox.box(-1, 2), lambda z: np.where((z < -1) | (z > 2), np.inf, 0)),
+    "mcp": (gi.prox.mcp(0.7), _mcp),
+    "scad": (gi.prox.scad(0.7), _scad),
+    "smooth": (gi.prox.from_penalty(lambda z: jnp.cosh(z - 1), 0.5), lambda z: 0.5 * np.cosh(z - 1)),
+}
+APPLY = jax.jit(lambda prox, x, step_size: prox(x, step_size))
+
+
+@pytest.mark.parametrize("name", PENALTIES)
+@settings(derandomize=True, deadline=None, max_examples=60, database=None)
+@given(x=st.floats(-6, 6), step_size=st.floats(0.01, 6))
+def test_prox_minimises_its_objective(name, x, step_size):
+    prox, penalty = PENALTIES[name]
+    z = np.append(np.linspace(-7, 7, 4001), APPLY(prox, x, step_size))
+    objective = (z - x) ** 2 / 2 + step_size * penalty(z)
+    assert objective[-1] <= objective.min() + 1e-12
+
+
+def test_prox_of_a_penalty_has_the_implicit_derivative():
+    value, slope = jax.value_and_grad(gi.prox.from_penalty(lambda z: z**4 / 4))(2.0 + 0.5 * 8, 0.5)
+    np.testing.assert_allclose([value, slope], [2, 1 / (1 + 0.5 * 12)], rtol=1e-10)
+
+
+def test_l1_is_the_identity_at_a_zero_step():
+    assert jax.grad(gi.prox.l1(1.0))(0.0, 0.0) == 1
+
+
+@pytest.mark.parametrize(
+    ("build", "message"),
+    [
+        (lambda: gi.losses.huber(0), "delta must be positive"),
+        (lambda: gi.losses.smoothed_quantile(1.0), "between 0 and 1"),
+        (lambda: gi.prox.l1(-1), "at least 0"),
+        (lambda: gi.prox.l1(np.nan), "finite"),
+        (lambda: gi.prox.box(1, 0), "empty"),
+        (lambda: gi.prox.scad(1, 2), "above 2"),
+    ],
+)
+def test_bad_parameters(build, message):
+    with pytest.raises(ValueError, match=message):
+        build()
