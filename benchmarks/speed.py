@@ -45,12 +45,11 @@ def compiled() -> Iterator[list[str]]:
 
 
 def approximation() -> Iterator[list[str]]:
-    for l1, steps in ((0.0, 1000), (0.1, 400)):
-        descent, A, y = setup("logistic", l1, 1200, 1000, steps)
-        exact, rough = (gi.infer(descent, A, y, approximate=flag) for flag in (False, True))
-        widths = [path.intervals(signal_strength=5**0.5).width for path in (exact, rough)]
-        shifts = (np.abs(b / a - 1).max() for a, b in ((exact.risk, rough.risk), widths))
-        yield [f"logistic{' with ℓ1' * bool(l1)}, {steps} steps", *(f"{shift:.2%}" for shift in shifts)]
+    descent, A, y = setup("logistic", 0.0, 1200, 1000, 1000)
+    exact, rough = (gi.infer(descent, A, y, approximate=flag) for flag in (False, True))
+    widths = [path.intervals(signal_strength=5**0.5).width for path in (exact, rough)]
+    shifts = (np.abs(b / a - 1).max() for a, b in ((exact.risk, rough.risk), widths))
+    yield ["logistic, 1200 × 1000, 1000 steps", *(f"{shift:.2%}" for shift in shifts)]
 
 
 def _first_calls(kind: str) -> None:

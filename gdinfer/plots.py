@@ -48,8 +48,9 @@ def _next_color(ax: Axes) -> str:
 
 
 def _legend(ax: Axes) -> Axes:
-    if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend(frameon=False, fontsize="small").get_texts():
+    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[1] == "true")
+    if entries:
+        for text in ax.legend(*zip(*entries, strict=True), frameon=False, fontsize="small").get_texts():
             text.set_parse_math(False)
     return ax
 

@@ -62,7 +62,7 @@ def true_risk(
         predictions = path.iterates @ A.T
     else:
         normal_key, noise_key = jax.random.split(key)
-        along, across = jax.random.normal(normal_key, (2, samples), jnp.float32).astype(signal.dtype)
+        along, across = jax.random.normal(normal_key, (2, samples), signal.dtype)
         along = (along - along.mean()) / along.std()
         across = across - across.mean() - jnp.mean(across * along) * along
         weighted = covariance_product(design, signal)

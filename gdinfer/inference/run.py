@@ -55,8 +55,9 @@ def infer(
         key: A random key, needed for `batch_fraction`. It also seeds the probes of `Correlated`,
             which are otherwise fixed.
         approximate: For runs of hundreds of steps on independent features: compute ever fewer rows of τ
-            and ρ exactly and extrapolate the others, so that time grows as T² and not T³. Each exact
-            row checks the extrapolation, and steps where it failed are flagged. It saves nothing under `vmap`.
+            exactly and extrapolate the others, so that their cost grows as T² and not T³. Each exact row
+            checks the extrapolation, and steps where it failed are flagged. It has no effect with an optimiser
+            or a prox other than `l2`, and saves nothing under `vmap`.
 
     Example:
         >>> import gdinfer as gi

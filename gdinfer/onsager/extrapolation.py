@@ -13,7 +13,7 @@ from jax import Array, lax
 from gdinfer.diagnostics.flags import Flag, raised
 
 _GROWTH = 1 / 24
-_AIM = 0.0013  # for `Anchors.error`; sweeps come closer together where it is missed
+_AIM = 0.002  # for `Anchors.error`; sweeps come closer together where it is missed
 TOLERANCE = 0.02  # the error that is flagged
 
 

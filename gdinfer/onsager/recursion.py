@@ -35,19 +35,19 @@ class Recursion(NamedTuple):
         size, dtype = padded(descent.steps), block.iterate.dtype
         same_rows = not weighted and uniform_curvature(descent, y, dtype)
         width = None if uniform_update(descent, dtype) else block.iterate.size
+        # Under a nonlinear update, rows jump whenever a coordinate meets a kink, and do not extrapolate.
         return cls(
-            SampleSide.start(size, None if same_rows else rows, dtype, approximate),
-            CoordinateSide.start(size, width, state_size(block), dtype, approximate),
+            SampleSide.start(size, None if same_rows else rows, dtype, approximate and width is None),
+            CoordinateSide.start(size, width, state_size(block), dtype),
             jnp.zeros(size, dtype),
             jnp.zeros(size, dtype),
         )
 
     @property
     def flags(self) -> Array:
-        """Whether the latest exact rows showed the approximation to be poor."""
-        sweepers = (side.sweeper for side in (self.samples, self.coordinates))
-        errors = [sweeper.anchors.error for sweeper in sweepers if sweeper and sweeper.anchors]
-        return raised(jnp.any(jnp.array(errors) > TOLERANCE), Flag.POOR_APPROXIMATION)
+        """Whether the latest exact row showed the approximation to be poor."""
+        anchors = self.samples.sweeper and self.samples.sweeper.anchors
+        return raised(anchors.error > TOLERANCE if anchors else False, Flag.POOR_APPROXIMATION)
 
     def tau_row(self, descent: Descent, t: Array, curvature: Array, ratio: Any) -> tuple["Recursion", Array]:
         """Row t of τ̃, which leaves out the step size."""

@@ -50,12 +50,12 @@ class CoordinateSide(NamedTuple):
     tangents: Array
 
     @classmethod
-    def start(cls, size: int, width: int | None, arrays: int, dtype: Any, approximate: bool) -> "CoordinateSide":
+    def start(cls, size: int, width: int | None, arrays: int, dtype: Any) -> "CoordinateSide":
         tangents = jnp.zeros((arrays, size), dtype)
         if width is None:
             return cls(jnp.zeros((size, size), dtype), None, tangents)
         history = jnp.zeros((size, arrays + 1, arrays, width), dtype)
-        return cls(history, Sweeper.start(size, width, dtype, approximate), tangents)
+        return cls(history, Sweeper.start(size, width, dtype, False), tangents)
 
     def extend(self, t: Array, last: int, jacobian: Array, tau: Array, point: int) -> tuple["CoordinateSide", Array]:
         """Add step t, given its Jacobian, its row of τ, and which state array is the gradient point."""

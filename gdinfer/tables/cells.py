@@ -16,6 +16,7 @@ _SHAPES = {
     ",": re.compile(r"[+-]?((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?"),
 }
 _SPELLING = str.maketrans({"−": "-", "–": "-", "\u202f": " ", "\u2009": " ", "’": "'"})
+_SPELLING |= {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}  # full-width digits and signs
 _DATE = re.compile(
     r"(\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][a-z]{3,9}\.?[- ]\d{2,4}"
     r"|[a-z]{3,9}\.? \d\d?, \d{4})"
@@ -74,15 +75,18 @@ def numbers(name: str, cells: list[Any], lines: list[int], decimal: str, notes: 
         return None
     if text:
         raise ValueError(
-            f"The column {name!r} holds numbers, but line {lines[text[0]]} has {cells[text[0]]!r}. Correct it, "
-            "or name the column in --drop or --categorical."
+            f"The column {name!r} holds numbers, but line {lines[text[0]]} has {cells[text[0]]!r}. Correct or "
+            "remove that line, or name the column in --drop or --categorical."
         )
     units = {"".join(_UNIT.findall(c)) for c, value in values.items() if isinstance(c, str) and value == value != 0}
     if len(units - {""}) > 1 or ("%" in units and "" in units):
         raise ValueError(f"The column {name!r} mixes units ({sorted(units)}). Write all its cells in one unit.")
     if units - {""}:
         notes.append(f"Read {name!r} as plain numbers, without the sign {max(units)}.")
-    return np.array([values[cell] for cell in cells], float)
+    column = np.array([values[cell] for cell in cells], float)
+    if column.min() >= 36526 and column.max() <= 51135 and not (column % 1).any():  # the years 2000 to 2039
+        notes.append(f"Read {name!r} as numbers, though they could be a spreadsheet's serial dates.")
+    return column
 
 
 def categories(name: str, cells: list[Any], notes: list[str]) -> np.ndarray:

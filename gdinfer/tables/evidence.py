@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from scipy import stats
+from scipy import optimize, special, stats
 
 from gdinfer import models
 from gdinfer.diagnostics.flags import SPOILS_INTERVALS, InferenceWarning, describe, warn
@@ -164,6 +164,14 @@ def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any
             f"The estimates give the direction alone, scaled so that the linear predictor has variance 1: {reason}."
         )
         strength = SignalStrength(*jax.device_put((1.0, 0.0, 0.0)))
+    elif (distortion := _distortion(A @ evidence.estimate, strength, objective)) > 1:
+        verdict = "Only p-values are given" if distortion > 3 else "The intervals may be too narrow"
+        evidence.reasons.append(
+            f"{verdict}: the linear predictor is far from normal, as with a few binary or skewed features, which "
+            "distorts the log-odds. With many more rows than features, use a maximum-likelihood fit."
+        )
+        if distortion > 3:
+            return dataclasses.replace(evidence, estimate=None, noise=None)
     evidence.uncertainty = float(bias_uncertainty(path, strength)[row])
     evidence.estimate, evidence.noise = (x * float(strength.value) for x in (evidence.estimate, evidence.noise))
     return evidence
@@ -183,3 +191,18 @@ def _strength(A: np.ndarray, objective: Objective, design: Any) -> tuple[SignalS
     if strength.stderr > _LOOSEST_STRENGTH * strength.value:
         return None, "the size of the log-odds is too uncertain, as when the classes are nearly separable"
     return strength, ""
+
+
+def _distortion(index: np.ndarray, strength: SignalStrength, objective: Objective) -> float:
+    """By how many standard errors the strength would move, were its moment taken under the index's actual law."""
+    mean, value, stderr = np.sign(objective.y + objective.shift).mean(), float(strength.value), float(strength.stderr)
+
+    def moment(draws: np.ndarray, size: float) -> float:
+        draws = (draws - draws.mean()) / draws.std()
+        reach = 50 + size * np.abs(draws).max()
+        offset = optimize.brentq(lambda c: np.tanh((size * draws + c) / 2).mean() - mean, -reach, reach)
+        return float(np.mean(draws * np.tanh((size * draws + offset) / 2)))
+
+    normal = special.ndtri((np.arange(4000) + 0.5) / 4000)
+    assumed = moment(normal, value)
+    return abs(moment(index, value) - assumed) / (assumed - moment(normal, value - stderr))

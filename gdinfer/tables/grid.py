@@ -142,12 +142,18 @@ def _decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
             raise ValueError(
                 f"The file is not {encoding} text at byte {error.start}. Try another --encoding."
             ) from None
+        lenient = data.decode("utf-8", "replace")
+        if sum(not c.isascii() for c in lenient) > 2 * lenient.count("\ufffd"):
+            line = data.count(b"\n", 0, error.start) + 1
+            raise ValueError(
+                f"The file is mostly UTF-8, but line {line} has a byte that is not. Correct it, or give --encoding."
+            ) from None
         # Every byte keeps a character of its own, so a wrong guess misspells names but merges none.
         text = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
         text = codecs.charmap_decode(data, "strict", text)[0]  # type: ignore[arg-type]
         notes.append("The file is not UTF-8; read it as Windows-1252. If names look wrong, give --encoding.")
     if "\0" in text.rstrip("\0"):
-        raise ValueError("The file is binary, and not a table that gdinfer reads: CSV, TSV, gzip, xlsx or Parquet.")
+        raise ValueError("The file has NUL bytes, so it is binary or damaged. Use CSV, TSV, gzip, xlsx or Parquet.")
     return text.rstrip("\0").lstrip("\ufeff")
 
 

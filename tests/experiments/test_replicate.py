@@ -27,9 +27,10 @@ def test_rademacher_design_and_heavy_noise():
 def test_a_replication_is_one_infer(design):
     study = worker.study(40, SQUARED, design=design, init=None, coordinates=[3, 7], test_samples=2000)
     gaps, covered = [], []
+    draw = jax.jit(lambda key: gi.models.linear().sample(key, worker.SIGNAL, 80, design))
     for i in range(40):
         data_key = jax.random.split(jax.random.fold_in(jax.random.key(0), i), 4)[0]
-        path = gi.infer(SQUARED, *gi.models.linear().sample(data_key, worker.SIGNAL, 80, design))
+        path = gi.infer(SQUARED, *draw(data_key))
         errors = (path.debiased - worker.SIGNAL) / path.sigma[:, None]
         np.testing.assert_allclose(study.risk_estimate[i], path.risk)
         np.testing.assert_allclose(study.standardized_errors[i], errors[:, [3, 7]])

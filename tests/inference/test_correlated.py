@@ -69,6 +69,7 @@ SIGMOID = (
         (*SIGMOID, 0.6, 600, False),
     ],
 )
+@pytest.mark.usefixtures("optimised")
 def test_coverage_and_risk(loss, model, step_size, m, known):
     study = gi.experiments.replicate(
         gi.Descent(loss, steps=10, step_size=step_size, momentum="nesterov"),

@@ -138,6 +138,7 @@ def test_500_steps_from_zero_end_at_least_squares(signal, dtype):
     ],
     ids=["adam", "minibatch", "nesterov with paired strengths"],
 )
+@pytest.mark.usefixtures("optimised")
 def test_risk_matches_simulation(options):
     descent, model = gi.Descent(L.pseudo_huber(), steps=12, **options), M.linear(intercept=1.0)
     theory = solve(descent, model, init=-SIGNAL / 3)

@@ -187,6 +187,14 @@ def test_any_two_labels(labels):
     np.testing.assert_array_equal(fitted.predict(X) == labels[1], expected.predict(X))
 
 
+def test_log_odds_of_a_binary_feature_are_not_given_silently():
+    rng = np.random.default_rng(0)
+    exposed = 1.0 * (rng.random((5000, 1)) < 0.5)
+    fitted = gi.GDClassifier().fit(exposed, rng.random(5000) < special.expit(2.5 * exposed[:, 0] - 1.25))
+    with pytest.warns(gi.InferenceWarning, match="far from normal"):
+        assert list(fitted.summary()) == ["coef", "pvalue", "qvalue"]
+
+
 def test_separable_classes():
     index = (X - 3) @ BETA
     apart = X + np.outer(np.sign(index), BETA) / 4

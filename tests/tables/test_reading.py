@@ -48,6 +48,7 @@ SAVED = {
         "decimal marks",
     ),
     "thousands": (TEXT.replace("1234.5", '"1,234.5"').replace("-2", "−2"), None),
+    "full width": (TEXT.replace("7.5", "７．５"), None),
     "title": ("Net Yield,,\n\n" + TEXT, "line 1, above the header"),
     "empty rows": (HEADER + ",,\n\n" + "".join(ROWS), "lines 2, 3: empty"),
     "second header": (HEADER + ROWS[0] + HEADER + "".join(ROWS[1:]), "line 3"),
@@ -84,6 +85,7 @@ REFUSED = {
     "ambiguous": ("a;Net Yield\n1,234;1\n2,500;2\n", "--decimal"),
     "mixed marks": (TEXT.replace("7.5", '"7,5"'), "mixes decimal"),
     "mixed units": (TEXT.replace("7.5", "7.5%"), "mixes units"),
+    "stray byte": (TEXT.encode().replace(b"TX", b"T\xff", 1), "line 3 has a byte"),
     "cut gzip": (gzip.compress(TEXT.encode(), mtime=0)[:-12], "truncated"),
     "cut xlsx": (SAVED["xlsx"][0][:200], "no readable"),
     "cut parquet": (SAVED["parquet"][0][:200], "truncated"),
@@ -105,6 +107,10 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert read(
         "код,Net Yield\n1,2\n2,3\n".encode("cp1251"), tmp_path, encoding="cp1251", categorical=["код"]
     ).features["код"].tolist() == ["1", "2"]
+
+
+def test_serial_dates_are_pointed_out(tmp_path):
+    assert "serial dates" in read("sold,Net Yield\n44201,1\n44206,2\n", tmp_path).notes[0]
 
 
 def test_short_labels_keep_their_case(tmp_path):
