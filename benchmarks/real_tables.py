@@ -28,12 +28,12 @@ def load(folder: pathlib.Path, name: str) -> tuple[np.ndarray, np.ndarray]:
 
 
 def leave_one_out(fitted: Any, X: np.ndarray, y: np.ndarray) -> float:
-    """Exact leave-one-out of the estimator's own descent, at its chosen step."""
+    """Exact leave-one-out of the estimator's own descent, at its chosen step, in float32 for speed."""
     A = Standardised.of(X).A
     responses = np.where(y == fitted.classes_[1], 1.0, -1.0) if hasattr(fitted, "classes_") else y
     objective = Objective.of(fitted.loss, responses, (fitted.loss,))
     descent = objective.descent(A.shape, Spectrum.of(A).squared_norm, fitted.best_step_, None, 0.0)
-    return float(gi.cross_validate(descent, A, objective.y, folds=len(A)).risk[-1])
+    return float(gi.cross_validate(descent, A.astype(np.float32), objective.y, folds=len(A)).risk[-1])
 
 
 def _fits(folder: pathlib.Path) -> Iterator[list[str]]:
@@ -48,7 +48,7 @@ def _fits(folder: pathlib.Path) -> Iterator[list[str]]:
             accurate, timed = RidgeCV(np.logspace(-3, 6, 50)), LassoCV()
         accurate, timed = (make_pipeline(StandardScaler(), peer) for peer in (accurate, timed))
         # On a small table, one split into folds moves the comparison by several per cent.
-        folds = splits(n_splits=5, n_repeats=5 if len(X) < 250 else 1, random_state=0)
+        folds = splits(n_splits=5, n_repeats=5 if len(X) < 250 and X.size < 200_000 else 1, random_state=0)
         errors = [-cross_val_score(clone(e), X, y, cv=folds, scoring=scoring).mean() for e in (ours, accurate)]
         ours.fit(X, y)
         own, peer = (once(lambda e=e, X=X, y=y: e.fit(X, y)) for e in (ours, timed))
@@ -65,7 +65,7 @@ def _fits(folder: pathlib.Path) -> Iterator[list[str]]:
         ]
 
 
-def _planted(folder: pathlib.Path, replications: int = 40) -> Iterator[list[str]]:
+def _planted(folder: pathlib.Path, replications: int = 30) -> Iterator[list[str]]:
     for name in ("hiv_3tc", "crime", "diabetes64"):
         X, rng = load(folder, name)[0], np.random.default_rng(0)
         for estimator in (gi.GDRegressor(), gi.GDClassifier()):

@@ -1,6 +1,7 @@
 """What a replication costs, and peak memory by the number of replications."""
 
-import resource
+import pathlib
+import re
 import subprocess
 import sys
 from collections.abc import Iterator
@@ -51,4 +52,5 @@ def main() -> None:
 
 if __name__ == "__main__":
     study(gi.Descent(gi.losses.logistic(), steps=50, step_size=0.2), int(sys.argv[1]), "rademacher")
-    print(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss // (1024 if sys.platform == "darwin" else 1))
+    # Linux only. The portable ru_maxrss would report the parent's peak, which a child inherits.
+    print(re.findall(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[0])

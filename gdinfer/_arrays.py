@@ -95,6 +95,11 @@ def require_key(key: Any, why: str) -> Array:
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
 
 
+def derived_key(key: Array, index: Any) -> Array:
+    """A key unrelated to those that `split(key)` gives, since users draw their data from the same key."""
+    return jax.random.fold_in(key, index + 2**30)
+
+
 def float_dtype(array: Any) -> np.dtype:
     """The dtype to compute in: the array's own if it is a float of 32 bits or more."""
     if not jnp.issubdtype(array.dtype, jnp.floating):

@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gdinfer._arrays import derived_key
 from gdinfer._functions import Function, over_rows, scalar_value
 from gdinfer.descent import Descent
 
@@ -93,7 +94,7 @@ def step_weights(descent: Descent, weights: Array | None, key: Any, t: Any, like
         weights = weights[t]
     if not descent.minibatch:
         return weights
-    chosen = jax.random.uniform(jax.random.fold_in(key, t), like.shape, jnp.float32) < descent.batch_fraction
+    chosen = jax.random.uniform(derived_key(key, t), like.shape, jnp.float32) < descent.batch_fraction
     return chosen.astype(like.dtype) * (1 if weights is None else weights)
 
 

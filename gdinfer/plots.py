@@ -49,9 +49,20 @@ def _next_color(ax: Axes) -> str:
 
 def _legend(ax: Axes) -> Axes:
     entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[1] == "true")
-    if entries:
-        for text in ax.legend(*zip(*entries, strict=True), frameon=False, fontsize="small").get_texts():
-            text.set_parse_math(False)
+    if not entries:
+        return ax
+    crowded = len(entries) >= 4 and ax.get_xlabel() == "step"
+    if crowded:  # no gap between the curves would hold the legend, so make room above their right-hand part
+        ax.autoscale(axis="y")
+        low, high = ax.get_ylim()
+        tails = [
+            np.array_split(np.asarray(line.get_ydata(), float), [len(line.get_xydata()) // 4])[1] for line in ax.lines
+        ]
+        peak = np.nanmax(np.concatenate([[low], *tails]))
+        ax.set_ylim(low, max(high, low + (peak - low) / max(1 - 0.09 * len(entries), 0.4)), auto=None)
+    place = "upper right" if crowded else "best"
+    for text in ax.legend(*zip(*entries, strict=True), frameon=False, fontsize="small", loc=place).get_texts():
+        text.set_parse_math(False)
     return ax
 
 
@@ -201,18 +212,19 @@ def coefficients(
 
 
 def onsager(result: Path | Theory, matrix: str = "tau", *, ax: Axes | None = None) -> Axes:
-    """A heat map of "tau" or "rho", on a signed logarithmic scale."""
+    """A heat map of "tau" or "rho", on a signed logarithmic scale, or a linear one if no entry is negative."""
     _expect(result, Path, Theory)
     if matrix not in ("tau", "rho"):
         raise ValueError(f'matrix must be "tau" or "rho", but is {matrix!r}.')
     values = np.asarray(getattr(result, matrix))
     shown = np.tri(len(values), dtype=bool) & np.asarray(result.valid)[:, None]
     largest = float(np.abs(values[shown]).max(initial=0)) or 1.0
+    signed = (values[shown] < 0).any()
     ax = _axes(ax, "step s", "step t", (4.4, 3.5))
     image = ax.imshow(
         np.where(shown, values, np.nan),
-        cmap="RdBu_r",
-        norm=SymLogNorm(10 ** np.floor(np.log10(largest) - 2), vmin=-largest, vmax=largest),
+        cmap="RdBu_r" if signed else "viridis",
+        norm=SymLogNorm(10 ** np.floor(np.log10(largest) - 2), vmin=-largest, vmax=largest) if signed else None,
         extent=(0.5, len(values) + 0.5, len(values) + 0.5, 0.5),
         interpolation="nearest",
     )

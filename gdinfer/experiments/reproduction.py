@@ -1,6 +1,7 @@
 """Running the paper's settings, and drawing its eight figures and a table of results."""
 
 import dataclasses
+import functools
 import pathlib
 import time
 import warnings
@@ -29,14 +30,14 @@ _HEADER = (
 )
 
 
-def _seconds(function: Callable[..., Any], *arguments: Any) -> float:
-    """The least time of a few compiled calls."""
-    compiled, times = jax.jit(function), []
-    for _ in range(8):
+def _time_ratio(slow: Callable[..., Any], fast: Callable[..., Any], *arguments: Any) -> float:
+    """The ratio of the median times of two compiled functions, called in turns."""
+    compiled, times = (jax.jit(slow), jax.jit(fast)), np.empty((15, 2))
+    for turn, which in np.ndindex(times.shape):
         start = time.perf_counter()
-        jax.block_until_ready(compiled(*arguments))
-        times.append(time.perf_counter() - start)
-    return min(times)
+        jax.block_until_ready(compiled[which](*arguments))
+        times[turn, which] = time.perf_counter() - start
+    return float(np.divide(*np.median(times, axis=0)))
 
 
 def _risk_error(estimate: np.ndarray, truth: np.ndarray) -> str:
@@ -113,24 +114,16 @@ class Reproduction:
         signal, init = signal_and_init(self.features, self.seed)
         A, y = rows[0].model.sample(jax.random.key(self.seed), signal, round(RATIO * self.features))
         steps = [5, 20, STEPS]
-        squared, logistic = (
-            np.array(
-                [
-                    _seconds(
-                        lambda d, A, y: infer(d, A, y, init=init),
-                        dataclasses.replace(row.descent, steps=T),
-                        A,
-                        y,
-                    )
-                    for T in steps
-                ]
+        times = []
+        for T in steps:
+            squared, logistic = (
+                functools.partial(infer, dataclasses.replace(row.descent, steps=T), init=init) for row in rows
             )
-            for row in rows
-        )
+            times.append(_time_ratio(logistic, squared, A, y))
         panel.suptitle("Logistic loss over squared loss, Gaussian design", x=0.01, ha="left", fontweight="bold")
         curves = (
             ("ratio of widths", np.arange(1, STEPS + 1), widths, "-"),
-            ("ratio of times", steps, logistic / squared, "o-"),
+            ("ratio of times", steps, times, "o-"),
         )
         for ax, (label, x, ratio, style) in zip(panel.subplots(1, 2), curves, strict=True):
             ax.axhline(1, color="black", linestyle=":", linewidth=1)
@@ -161,7 +154,7 @@ class Reproduction:
             keys = jax.random.split(jax.random.key(self.seed), self.replications)
             estimate, left_out, truth = (np.mean(x, 0) for x in jax.lax.map(curves, keys))
             data = model.sample(keys[0], signal, m)
-            speed, steps = _seconds(exact, *data) / _seconds(ours, *data), np.arange(1, STEPS + 1)
+            speed, steps = _time_ratio(exact, ours, *data), np.arange(1, STEPS + 1)
             ax.plot(steps, estimate, color=plots.COLORS[0], label=f"gdinfer ({speed:.0f} times as fast)")
             ax.plot(steps, left_out, "o", color=plots.COLORS[1], markersize=3, label="exact leave-one-out")
             ax.plot(steps, truth, "--", color="black", linewidth=1.2, label="true")

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import average, cast_floats, finite_or_zero, require_memory
+from gdinfer._arrays import average, cast_floats, derived_key, finite_or_zero, require_memory
 from gdinfer._step import data_step, initial_position, initial_state, step_weights
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.design import independence_flags
@@ -174,7 +174,7 @@ def run(descent: Descent, data: Data, design: Correlated | None, approximate: bo
         debiased = debias(inverse, records.point, records.residual, records.gradient)
         flags |= independence_flags(A) | (spread_back(flags) if approximate else 0)
     else:
-        key = jax.random.fold_in(jax.random.key(0) if data.key is None else data.key, T)
+        key = derived_key(jax.random.key(0) if data.key is None else data.key, T)
         history = (records.point, records.residual, records.gradient, records.curvature, records.jacobian)
         tau, rho, debiased, design_flags = probe_and_debias(descent, design, A, key, *history)
         rho = jnp.where(step_sizes > 0, rho / step_sizes, 0)

@@ -111,8 +111,7 @@ def _moment(A: Array, y: Array, design: Correlated | None, centre: bool) -> _Mom
         precision = invert(design.covariance.astype(A.dtype))
         pushed, own = A @ (precision @ pulled), jnp.einsum("ij,ij->i", A @ precision, A)
     if centre:
-        # Centring y correlates its entries by −1/m, which cancels 1/m of each row's own term only if
-        # the columns have mean 0 in the sample too; use the centred rows throughout.
+        # The same terms for centred columns, without a centred copy of A.
         means = A.mean(0)
         direction = means if design is None else precision @ means
         own = own - 2 * A @ direction + means @ direction
@@ -167,7 +166,6 @@ def _curve(response: Callable[[Array], Array], strengths: Array, intercept: Arra
 def _invert(model: Model, A: Array, y: Array, design: Correlated | None, centre: bool) -> tuple[Any, ...]:
     """Return the estimate, the failure's number or 0, and how far the mean of y is off, in standard errors."""
     m, response = len(y), _mean_response(model, A.dtype)
-    # The mean of y is noise to this moment. Removing it is needed unless it is known to be 0.
     moment = _moment(A, y, design, centre)
     goal = y.mean() if centre else None
     grid = jnp.asarray(np.geomspace(1e-6, 1e6, 73), A.dtype)

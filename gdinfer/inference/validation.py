@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import cast_floats, count, require_memory
+from gdinfer._arrays import cast_floats, count, derived_key, require_memory
 from gdinfer._functions import as_function
 from gdinfer._step import Position, data_step, initial_position, step_weights
 from gdinfer.descent import Descent
@@ -108,7 +108,7 @@ def _validate(descent: Descent, data: Data, folds: int) -> CrossValidation:
     (m, n), dtype, T = data.A.shape, data.A.dtype, descent.steps
     descent = cast_floats(descent, dtype)
     require_memory(data.A.nbytes + 4 * T * m * dtype.itemsize, f"Validating {T:,} steps", "Take fewer steps.")
-    rank = jnp.arange(m) if data.key is None else jax.random.permutation(jax.random.fold_in(data.key, T), m)
+    rank = jnp.arange(m) if data.key is None else jax.random.permutation(derived_key(data.key, T), m)
     fold = rank % folds
     chunks = -(-folds // max(16, _CHUNK_ENTRIES // (m + n)))
     size = -(-folds // chunks)

@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -56,6 +57,8 @@ def probe_traces(
         projected: (P, m), the probes after a projection.
     """
     steps, (number, rows), arrays = descent.steps, probes.shape, jacobians.shape[2]
+    chex.assert_shape([curvatures, jacobians], (steps, ...))
+    chex.assert_equal_shape([probes, projected])
     group = max(1, min(TANGENTS // number, -(-steps // 4)))
     groups = -(-steps // group)
     pulled = probes @ A

@@ -1,3 +1,4 @@
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +8,7 @@ import pytest
 from sklearn.linear_model import Lasso, LogisticRegression, Ridge
 
 import gdinfer as gi
-from tests.support import assert_same, compilations, data
+from tests.support import assert_same, compilations, data, margin
 
 SQUARED = gi.Descent(gi.losses.squared(), steps=8, step_size=0.2)
 A, Y, SIGNAL = data()
@@ -64,6 +65,14 @@ def test_follows_optax(optimizer):
     assert path.valid.all()
 
 
+def test_minibatches_ignore_data_drawn_from_the_same_key():
+    key, descent = jax.random.key(0), gi.Descent(gi.losses.squared(), steps=3, step_size=0, batch_fraction=0.5)
+    with jax.enable_x64(False):
+        _, noise = gi.models.linear().sample(key, np.zeros(1), 2000)
+        path = gi.infer(descent, np.ones((2000, 1)), noise, key=key, design=gi.Correlated())
+    assert np.abs(path.gradients).max() < margin(3) * 1000**0.5
+
+
 def test_jit_and_vmap():
     def run(step_size, strength, A, y):
         return gi.infer(gi.Descent(gi.losses.huber(), steps=8, step_size=step_size, prox=gi.prox.l1(strength)), A, y)
@@ -95,6 +104,14 @@ def test_new_values_compile_nothing():
     with compilations() as second:
         run(np.float32(2.5), 1)
     assert first and not second
+
+
+def test_a_users_loss_is_traced_once_for_new_parameters():
+    loss = jax.tree_util.Partial(lambda scale, prediction, target: scale * (prediction - target) ** 2, 0.5)
+    run = jax.jit(chex.assert_max_traces(gi.infer, n=1))
+    for scale in (0.5, 0.25):
+        path = run(gi.Descent(jax.tree.map(lambda _, scale=scale: scale, loss), steps=8, step_size=0.1 / scale), A, Y)
+        np.testing.assert_allclose(path.risk, 2 * scale * gi.infer(SQUARED, A, Y).risk)
 
 
 def test_forgiving_input():
