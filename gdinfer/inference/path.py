@@ -58,7 +58,8 @@ class Path:
         sigma: (T,).
         loo_predictions: (T, m), what each row's prediction would be had it been left out.
         risk: (T,), the estimated test error under the training loss.
-        risk_stderr: (T,), the standard error of `risk` as a mean over rows.
+        risk_stderr: (T,), the standard error of `risk` as a mean over independent rows. The rows share one
+            fit, so with m near n the gap to the true test error is about twice this, as for leave-one-out.
         train_loss: (T,), the mean loss over the training rows.
         flags: (T,), what is wrong with each step, as bits of `Flag`.
         scale: (n,), ones for independent features, and NaN for a collinear column.
