@@ -55,13 +55,12 @@ def _legend(ax: Axes) -> Axes:
     if crowded:  # no gap between the curves would hold the legend, so make room above their right-hand part
         ax.autoscale(axis="y")
         low, high = ax.get_ylim()
-        tails = [
-            np.array_split(np.asarray(line.get_ydata(), float), [len(line.get_xydata()) // 4])[1] for line in ax.lines
-        ]
-        peak = np.nanmax(np.concatenate([[low], *tails]))
+        curves = [np.asarray(line.get_ydata(), float) for line in ax.lines]
+        peak = np.nanmax(np.concatenate([[low], *(curve[len(curve) // 4 :] for curve in curves)]))
         ax.set_ylim(low, max(high, low + (peak - low) / max(1 - 0.09 * len(entries), 0.4)), auto=None)
-    place = "upper right" if crowded else "best"
-    for text in ax.legend(*zip(*entries, strict=True), frameon=False, fontsize="small", loc=place).get_texts():
+    handles, labels = zip(*entries, strict=True)
+    place: Any = "upper right" if crowded else "best"
+    for text in ax.legend(handles, labels, frameon=False, fontsize="small", loc=place).get_texts():
         text.set_parse_math(False)
     return ax
 

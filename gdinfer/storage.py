@@ -18,6 +18,7 @@ _KINDS = {"Path": Path, "Theory": Theory, "Study": Study, "Estimates": Estimates
 
 def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, Any]:
     """Describe `value` in JSON, moving its arrays into `arrays`."""
+    items: list[tuple[Any, Any]]
     if dataclasses.is_dataclass(value):
         kind, items = (
             type(value).__name__,
@@ -27,7 +28,7 @@ def _encode(value: Any, name: str, arrays: dict[str, np.ndarray]) -> dict[str, A
         kind, items = "dict", list(value.items())
     elif isinstance(value, tuple):
         kind = "namedtuple" if hasattr(value, "_fields") else "tuple"
-        items = list(zip(value._fields if hasattr(value, "_fields") else range(len(value)), value, strict=True))
+        items = list(value._asdict().items() if hasattr(value, "_asdict") else enumerate(value))
     elif hasattr(value, "dtype"):
         arrays[name] = to_host(value)
         return {"kind": "array", "name": name}
