@@ -1,7 +1,7 @@
 """Cheap draws of design matrices.
 
 Entries are drawn in float32, which is several times faster and gives the same matrix in both precisions.
-Eager and compiled draws from one key agree to float32 rounding.
+Their last float32 bit can depend on the program that they are compiled into.
 """
 
 from collections.abc import Callable

@@ -27,13 +27,15 @@ def test_rademacher_design_and_heavy_noise():
 def test_a_replication_is_one_infer(design):
     study = worker.study(40, SQUARED, design=design, init=None, coordinates=[3, 7], test_samples=2000)
     gaps, covered = [], []
+    # A named design is drawn in float32, whose last bit depends on the program that it is compiled into.
+    rounding = 8 * np.finfo(np.float32 if design == "gaussian" else float).eps
     draw = jax.jit(lambda key: gi.models.linear().sample(key, worker.SIGNAL, 80, design))
     for i in range(40):
         data_key = jax.random.split(jax.random.fold_in(jax.random.key(0), i), 4)[0]
         path = gi.infer(SQUARED, *draw(data_key))
         errors = (path.debiased - worker.SIGNAL) / path.sigma[:, None]
-        np.testing.assert_allclose(study.risk_estimate[i], path.risk)
-        np.testing.assert_allclose(study.standardized_errors[i], errors[:, [3, 7]])
+        np.testing.assert_allclose(study.risk_estimate[i], path.risk, atol=rounding)
+        np.testing.assert_allclose(study.standardized_errors[i], errors[:, [3, 7]], atol=rounding)
         covered.append(np.abs(errors) < stats.norm.isf(0.025))
         gaps.append(study.risk_true[i] - (1 + np.mean((path.iterates - worker.SIGNAL) ** 2, 1)) / 2)
     np.testing.assert_allclose(study.coverage, np.mean(covered, 2))
