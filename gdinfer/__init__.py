@@ -18,7 +18,10 @@ if TYPE_CHECKING:
     from gdinfer.inference.correlated import Correlated
     from gdinfer.inference.intervals import Intervals
     from gdinfer.inference.path import Path
-    from gdinfer.inference.run import infer
+    from gdinfer.inference.risk import RiskInterval, risk_interval
+    from gdinfer.inference.run import advance, infer, start, step
+    from gdinfer.inference.spectral import spectral_start
+    from gdinfer.inference.state import Record, State
     from gdinfer.inference.strength import SignalStrength, signal_strength
     from gdinfer.inference.validation import CrossValidation, cross_validate
     from gdinfer.state_evolution.theory import Theory
@@ -36,6 +39,14 @@ _HOMES = {
     "InferenceWarning": "diagnostics.flags",
     "Intervals": "inference.intervals",
     "Path": "inference.path",
+    "Record": "inference.state",
+    "RiskInterval": "inference.risk",
+    "State": "inference.state",
+    "advance": "inference.run",
+    "risk_interval": "inference.risk",
+    "spectral_start": "inference.spectral",
+    "start": "inference.run",
+    "step": "inference.run",
     "SignalStrength": "inference.strength",
     "Study": "experiments.study",
     "Theory": "state_evolution.theory",
@@ -51,7 +62,8 @@ __all__ = [
     "Correlated", "CrossValidation", "Descent", "DesignCheck", "Flag", "GDClassifier", "GDRegressor",
     "InferenceWarning", "Intervals", "Path", "SignalStrength", "Study", "Theory", "check_design",
     "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox", "save",
-    "signal_strength", "state_evolution",
+    "signal_strength", "state_evolution", "Record", "RiskInterval", "State", "advance", "risk_interval",
+    "spectral_start", "start", "step",
 ]  # fmt: skip
 
 

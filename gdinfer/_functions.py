@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.interpreters import partial_eval
 
 
-def static() -> Any:
+def static(default: Any = dataclasses.MISSING) -> Any:
     """A dataclass field that is part of the pytree's structure, not a leaf."""
-    return dataclasses.field(metadata={"static": True})
+    return dataclasses.field(default=default, metadata={"static": True})
 
 
 @jax.tree_util.register_dataclass
@@ -23,26 +25,31 @@ class Function:
 
     Attributes:
         parameters: Keyword arguments of `body`.
-        body: The function itself.
+        body: The function itself, or None for a user's, which is the parameter "function".
         name: What to call it in messages.
-        builtin: Whether vector parameters hold one value per row or coordinate.
         vetted: Whether it is known to have no jump and sound derivatives at its kinks.
-        targets: The responses that a loss accepts: "any", "signs" or "counts".
+        targets: The responses that a loss accepts: "any", "signs", "counts" or "classes".
+        kinked: Whether a loss's second derivative, or a prox's first, is known to jump.
     """
 
     parameters: dict[str, Any]
-    body: Callable[..., Any] = dataclasses.field(metadata={"static": True})
+    body: Callable[..., Any] | None = dataclasses.field(metadata={"static": True})
     name: str = static()
-    builtin: bool = dataclasses.field(default=True, metadata={"static": True})
-    vetted: bool = dataclasses.field(default=True, metadata={"static": True})
-    targets: str = dataclasses.field(default="any", metadata={"static": True})
+    vetted: bool = static(True)
+    targets: str = static("any")
+    kinked: bool = static(False)
 
-    def __call__(self, *arguments: Any, step: Any = None) -> Array:
-        function = self.body if self.builtin else self.parameters["function"]
-        keywords = dict(self.parameters) if self.builtin else {}
-        if step is not None and _takes_step(function):
-            keywords["step"] = step
-        return function(*arguments, **keywords)
+    @property
+    def builtin(self) -> bool:
+        """Whether it is one of ours, whose vector parameters hold one value per row or coordinate."""
+        return self.body is not None
+
+    def __call__(self, *arguments: Any, step: Any = None, head: Any = None) -> Array:
+        offered = {"step": step, "head": head}
+        keywords = {name: value for name, value in offered.items() if value is not None and takes(self, name)}
+        if self.body is None:
+            return self.parameters["function"](*arguments, **keywords)
+        return self.body(*arguments, **self.parameters, **keywords)
 
     def __repr__(self) -> str:
         if not self.builtin:
@@ -57,14 +64,40 @@ def brief(value: Any) -> str:
     return repr(value)
 
 
-def _takes_step(function: Callable[..., Any]) -> bool:
-    # A prox's second positional argument, the step size, may well be named `step` too.
+def failure(function: Callable[..., Any], *arguments: Any) -> Exception | None:
+    """Why a user's function cannot take arguments of these shapes and dtypes, or None if it can.
+
+    Python functions declare nothing of the kind, so a trial is the only way to know. This is the one place for it.
+    """
     try:
-        parameters = inspect.signature(function).parameters
-    except (TypeError, ValueError):
+        jax.eval_shape(lambda *values: function(*values), *arguments)
+    except Exception as error:
+        return error
+    return None
+
+
+def result_shape(function: Callable[..., Any], *arguments: Any) -> tuple[int, ...] | None:
+    """The shape of the result, or None if the function cannot take these arguments."""
+    return None if failure(function, *arguments) else jax.eval_shape(function, *arguments).shape
+
+
+def untraceable(function: Function, error: Exception | None) -> TypeError | None:
+    """Our own error in place of JAX's, if that says that the function is not written in JAX."""
+    if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
+        return TypeError(
+            f"JAX cannot trace {function.name}. Write it with jax.numpy, and with jnp.where in place of `if`."
+        )
+    return None
+
+
+def takes(function: Function, keyword: str) -> bool:
+    """Whether the function has this keyword, beyond its two positional arguments, which may have any name."""
+    try:
+        parameters = inspect.signature(function.body or function.parameters["function"]).parameters
+    except (TypeError, ValueError):  # functions written in C have no signature
         return False
-    return "step" in parameters and (
-        parameters["step"].kind is inspect.Parameter.KEYWORD_ONLY or list(parameters).index("step") >= 2
+    return keyword in parameters and (
+        parameters[keyword].kind is inspect.Parameter.KEYWORD_ONLY or list(parameters).index(keyword) >= 2
     )
 
 
@@ -79,7 +112,7 @@ def as_function(function: Any, role: str) -> Function:
         raise TypeError(f"{role} is the factory {name} itself. Call it: {name}(...).")
     if not all(isinstance(x, int | float | np.ndarray | Array) for x in jax.tree.leaves(function)):
         function = jax.tree_util.Partial(function)
-    return Function({"function": function}, callable, name, builtin=False, vetted=False)
+    return Function({"function": function}, None, name, vetted=False)
 
 
 def map_vectors(function: Function, change: Callable[[Any], Any], others: Callable[[Any], Any]) -> Function:
@@ -113,42 +146,42 @@ def require_length(function: Function, size: int, unit: str) -> None:
             )
 
 
+def vector_axes(function: Function) -> Function:
+    """The `in_axes` that map a function's vector parameters along with its rows or coordinates."""
+    return map_vectors(function, lambda vector: 0, lambda leaf: None)
+
+
 def over_rows(scalar: Callable[[Function, Array, Any], Any], loss: Function, predictions: Array, y: Any) -> Any:
-    """Evaluate `scalar(loss, prediction, target)` on every row."""
-    axes = map_vectors(loss, lambda vector: 0, lambda leaf: None)
-    return jax.vmap(scalar, in_axes=(axes, 0, 0))(loss, predictions, y)
+    """Evaluate `scalar(loss, prediction, target)` on every row.
+
+    Integer responses reach a function as integers if it needs that, as for an index. Otherwise they reach it as
+    floats, whose squares cannot overflow.
+    """
+    mapped, floats = jax.vmap(scalar, (vector_axes(loss), 0, 0)), jax.tree.map(lambda x: x.astype(predictions.dtype), y)
+    if not loss.vetted and any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in jax.tree.leaves(y)):
+        with warnings.catch_warnings(action="error", category=DeprecationWarning):
+            if failure(mapped, loss, predictions, floats):
+                return mapped(loss, predictions, y)
+    return mapped(loss, predictions, floats)
 
 
-def scalar_value(loss: Function, prediction: Array, target: Any, step: Any) -> Array:
+def scalar_value(loss: Function, prediction: Array, target: Any, step: Any, head: Any = None) -> Array:
     """One row's loss, checked to be a scalar."""
     try:
-        value = loss(prediction, target, step=step)
-    except (jax.errors.ConcretizationTypeError, jax.errors.TracerArrayConversionError) as error:
-        raise TypeError(
-            f"JAX cannot trace {loss.name}. Write it with jax.numpy, and with jnp.where in place of `if`."
-        ) from error
-    if not isinstance(value, int | float | np.generic | np.ndarray | Array) or jnp.shape(value) != ():
+        value = loss(prediction, target, step=step, head=head)
+    except TypeError as error:
+        raise untraceable(loss, error) or error from error.__cause__
+    shapes = ((), (1,)) if prediction.shape == (1,) else ((),)
+    if not isinstance(value, int | float | np.generic | np.ndarray | Array) or jnp.shape(value) not in shapes:
+        remedy = "sum over the outputs in it" if prediction.ndim else "pass y with one value per row"
         raise ValueError(
             f"{loss.name} must return a scalar for one prediction and one row of y, but returned "
-            f"{jax.tree.map(jnp.shape, value)}. Leave sums over rows to gdinfer, and pass y with one value per row."
+            f"{jax.tree.map(jnp.shape, value)}. Leave sums over rows to gdinfer, and {remedy}."
         )
-    return jnp.asarray(value, prediction.dtype)
-
-
-def row_values(metric: Function, predictions: Array, y: Any) -> Array:
-    """`metric` for (T, m) predictions, whose row i belongs to step i + 1."""
-
-    def one_step(row: Array, step: Array) -> Array:
-        return over_rows(lambda f, p, target: scalar_value(f, p, target, step), metric, row, y)
-
-    return jax.vmap(one_step)(predictions, jnp.arange(1, len(predictions) + 1))
+    return jnp.asarray(value, prediction.dtype).reshape(())
 
 
 def is_constant(function: Callable[..., Any], *arguments: Any) -> bool:
     """Whether the result provably ignores `arguments`: no data flows from them to it."""
-    stacked = jax.tree.map(lambda x: jax.ShapeDtypeStruct((2, *x.shape), x.dtype), arguments)
-    try:
-        jax.eval_shape(jax.vmap(function, out_axes=None), *stacked)
-    except (ValueError, TypeError, IndexError):
-        return False
-    return True
+    program = jax.make_jaxpr(function)(*arguments).jaxpr
+    return not any(partial_eval.dce_jaxpr(program, [True] * len(program.outvars))[1])

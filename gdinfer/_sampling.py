@@ -43,7 +43,7 @@ def draw_design(design: Any, key: Array, shape: tuple[int, int], dtype: Any) -> 
         if len(design.covariance) != shape[1]:
             raise ValueError(f"covariance has shape {design.covariance.shape} for {shape[1]} coefficients.")
         factor = jnp.linalg.cholesky(jnp.asarray(design.covariance, dtype))
-        return draw_design("gaussian", key, shape, dtype) @ factor.T
+        return jnp.matmul(draw_design("gaussian", key, shape, dtype), factor.T, precision="highest")
     sampler = DESIGNS.get(design) if isinstance(design, str) else design
     if not callable(sampler):
         raise ValueError(

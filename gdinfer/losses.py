@@ -14,7 +14,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
-from gdinfer._arrays import parameter, positive
+from gdinfer._arguments import parameter, positive
 from gdinfer._functions import Function, as_function
 
 
@@ -43,7 +43,7 @@ def _huber(prediction: Array, target: Array, delta: Array) -> Array:
 
 def huber(delta: ArrayLike = 1.0) -> Function:
     """r²/2 up to |r| = δ, and linear beyond."""
-    return Function({"delta": positive(delta, "delta")}, _huber, "huber")
+    return Function({"delta": positive(delta, "delta")}, _huber, "huber", kinked=True)
 
 
 @jax.custom_jvp
@@ -72,6 +72,17 @@ def _logistic(prediction: Array, target: Array) -> Array:
 def logistic() -> Function:
     """log(1 + exp(−prediction · target)), for labels −1 and +1."""
     return Function({}, _logistic, "logistic", targets="signs")
+
+
+def _multinomial(prediction: Array, target: Array) -> Array:
+    top = jax.lax.stop_gradient(jnp.maximum(prediction.max(), 0))
+    own = jnp.where(target == jnp.arange(1, len(prediction) + 1), prediction, 0).sum()
+    return top + jnp.log(jnp.exp(-top) + jnp.exp(prediction - top).sum()) - own
+
+
+def multinomial() -> Function:
+    """The cross-entropy for `Descent(outputs=k)` and labels 0…k. Class 0 is the reference, with logit 0."""
+    return Function({}, _multinomial, "multinomial", targets="classes")
 
 
 def _poisson(prediction: Array, target: Array) -> Array:
@@ -127,13 +138,20 @@ def single_index(link: Callable[[Array], Array], base: Callable[..., Array] | No
     """`base(link(prediction), target)`; the base defaults to the squared loss."""
     outer = squared() if base is None else as_function(base, "base")
     parameters = {"link": as_function(link, "link"), "base": outer}
-    return Function(parameters, _single_index, "single_index", vetted=False, targets=outer.targets)
+    return Function(parameters, _single_index, "single_index", vetted=False, targets=outer.targets, kinked=outer.kinked)
 
 
 def _zero_one(prediction: Array, target: Array) -> Array:
+    if jnp.size(prediction) > 1:
+        logits = jnp.append(0, prediction)
+        best = logits == logits.max()
+        return 1 - (best & (target == jnp.arange(len(logits)))).sum() / best.sum()
     return jnp.where(prediction == 0, 0.5, 1.0 * ((prediction > 0) != (target > 0)))
 
 
 def zero_one() -> Function:
-    """Misclassification, with a tie counted as half. A metric for `Path.risk_of`, not a loss to descend."""
+    """Misclassification, with ties shared, for labels ±1 or those of `multinomial`.
+
+    It is a metric for `Path.risk_of`, not a loss to descend. One minus it is the accuracy.
+    """
     return Function({}, _zero_one, "zero_one", vetted=False)

@@ -1,6 +1,6 @@
 """Models of the data: y = response(⟨A_i, μ*⟩ + intercept, ξ_i), with independent noise ξ.
 
-`noise` is a sampler `(key, shape)`, standard normal by default.
+`noise` is a sampler `(key, shape)`, standard normal by default. With an (n, k*) signal the index is a vector of k*.
 """
 
 import dataclasses
@@ -14,8 +14,9 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from gdinfer import _sampling
-from gdinfer._arrays import count, float_dtype, nonnegative, numeric, parameter, positive, require_key
+from gdinfer._arguments import count, float_dtype, nonnegative, numeric, parameter, positive, response_dtype
 from gdinfer._functions import as_function
+from gdinfer._keys import require_key
 from gdinfer._sampling import Sampler
 
 
@@ -25,8 +26,9 @@ class Model:
     """A response function, smooth or not, and the law of its noise.
 
     Args:
-        response: A scalar JAX function `(index, noise)`.
-        noise: A sampler `(key, shape)`.
+        response: A JAX function `(index, noise)` for one row. It gives a number, which may be an integer, or a tuple
+            or dict of them.
+        noise: A sampler `(key, shape)`. For several noises, a tuple or dict of samplers, or one that gives such.
         intercept: A constant added to the index.
         mean: The mean response as a scalar function of the index, if known. `signal_strength`
             otherwise tabulates it by Monte Carlo.
@@ -39,15 +41,17 @@ class Model:
     """
 
     response: Callable[..., Any]
-    noise: Sampler = jax.random.normal
+    noise: Any = jax.random.normal
     intercept: Any = 0.0
     mean: Callable[..., Any] | None = None
 
     def __post_init__(self) -> None:
         self.__dict__.update(
             response=as_function(self.response, "response"),
-            noise=as_function(
-                jax.random.normal if self.noise is None else self.noise, "noise, a sampler (key, shape),"
+            noise=jax.tree.map(
+                lambda sampler: as_function(sampler, "noise, a sampler (key, shape),"),
+                jax.random.normal if self.noise is None else self.noise,
+                is_leaf=callable,
             ),
             intercept=parameter(self.intercept, "intercept"),
             mean=None if self.mean is None else as_function(self.mean, "mean"),
@@ -62,30 +66,39 @@ class Model:
         model.__dict__.update(zip(("response", "noise", "intercept", "mean"), leaves, strict=True))
         return model
 
-    def draw_noise(self, key: Array, size: int, dtype: Any) -> Array:
-        """`size` values of ξ."""
-        return _sampling.sample(self.noise, key, (size,), dtype, "noise")
+    def draw_noise(self, key: Array, size: int, dtype: Any) -> Any:
+        """`size` values of ξ, along the first axis of each of its arrays."""
+        samplers, structure = jax.tree.flatten(self.noise, callable)
+        keys = [key] if callable(self.noise) else jax.random.split(key, len(samplers))
+        drawn = jax.tree.unflatten(structure, [draw(part, (size,)) for draw, part in zip(samplers, keys, strict=True)])
+        for shape in map(jnp.shape, jax.tree.leaves(drawn)):
+            if shape[:1] != (size,):
+                raise ValueError(f"The noise sampler was asked for shape {(size,)} and gave {shape}. Use its `shape`.")
+        return jax.tree.map(lambda values: jnp.asarray(values, dtype), drawn)
 
-    def respond(self, index: Array, noise: Array) -> Array:
-        """The responses to a vector of indices ⟨A_i, μ*⟩ and a vector of noise."""
-        y = jnp.asarray(jax.vmap(self.response)(index + jnp.asarray(self.intercept, index.dtype), noise))
-        if y.shape != index.shape:
-            raise ValueError(f"The response must be a scalar for a scalar index, but has shape {y.shape[1:]}.")
-        return y.astype(index.dtype)
+    def respond(self, index: Array, noise: Any) -> Any:
+        """The responses to the indices ⟨A_i, μ*⟩, of shape (m,) or (m, k*), and to m values of the noise."""
+        with jax.default_matmul_precision("highest"):
+            y = jax.vmap(self.response)(index + jnp.asarray(self.intercept, index.dtype), noise)
+        y = jax.tree.map(lambda column: column.astype(response_dtype(column, index.dtype)), y)
+        return jax.tree.map(lambda column: column[:, 0] if column.shape[1:] == (1,) else column, y)
 
-    def sample(self, key: Array, signal: ArrayLike, n_samples: int, design: Any = "gaussian") -> tuple[Array, Array]:
+    def sample(self, key: Array, signal: ArrayLike, n_samples: int, design: Any = "gaussian") -> tuple[Array, Any]:
         """Draw a data set `(A, y)` for the coefficients `signal`, in their dtype.
 
         `design` is "gaussian", "student_t" (10 degrees of freedom), "rademacher", a sampler `(key, shape)`
         of √n·A, or `Correlated(covariance)` for Gaussian rows.
         """
         coefficients = numeric(signal, "signal")
-        if coefficients.ndim != 1 or not coefficients.size:
-            raise ValueError(f"signal must be a vector of coefficients, but has shape {coefficients.shape}.")
+        if coefficients.ndim not in (1, 2) or not coefficients.size:
+            raise ValueError(
+                f"signal must be a vector of coefficients or an (n, k*) matrix, but has shape {coefficients.shape}."
+            )
         dtype, shape = float_dtype(coefficients), (count(n_samples, "n_samples"), len(coefficients))
         design_key, noise_key = jax.random.split(require_key(key, "Drawing data"))
         A = _sampling.draw_design(design, design_key, shape, dtype)
-        return A, self.respond(A @ jnp.asarray(coefficients, dtype), self.draw_noise(noise_key, len(A), dtype))
+        index = jnp.matmul(A, jnp.asarray(coefficients, dtype), precision="highest")
+        return A, self.respond(index, self.draw_noise(noise_key, len(A), dtype))
 
 
 def require_model(model: Any) -> None:
@@ -126,7 +139,11 @@ def linear(noise: Sampler = jax.random.normal, *, intercept: ArrayLike = 0.0) ->
 
 def is_linear(model: Model) -> bool:
     """Whether the model came from `linear`, so that the bias is 1."""
-    return getattr(getattr(model.response, "parameters", {}).get("function"), "func", None) is _linear
+    return _response_body(model) is _linear
+
+
+def _response_body(model: Model) -> Any:
+    return getattr(getattr(model.response, "parameters", {}).get("function"), "func", None)
 
 
 def _single_index(index: Array, noise: Array, link: Callable[[Array], Array]) -> Array:
@@ -138,6 +155,37 @@ def single_index(
 ) -> Model:
     """y = link(index) + ξ. `signal_strength` takes ξ to have mean 0."""
     return Model(Partial(_single_index, link=as_function(link, "link")), noise, intercept, link)
+
+
+def _multi_index(index: Array, noise: Array, link: Callable[[Array], Array]) -> Array:
+    if index.ndim != 1 or jnp.shape(mean := link(index)):
+        raise ValueError("multi_index needs an (n, k*) signal, and a link from a vector of k* indices to one number.")
+    return mean + noise
+
+
+def multi_index(
+    link: Callable[[Array], Array], noise: Sampler = jax.random.normal, *, intercept: ArrayLike = 0.0
+) -> Model:
+    """y = link(indices) + ξ, for an (n, k*) signal."""
+    return Model(Partial(_multi_index, link=as_function(link, "link")), noise, intercept)
+
+
+def class_probabilities(index: Array) -> Array:
+    """Those of the classes 0…k*, where class 0 has logit 0."""
+    return jax.nn.softmax(jnp.pad(jnp.atleast_1d(index), (1, 0)))
+
+
+def _label(index: Array, noise: Array) -> Array:
+    return (noise >= jnp.cumsum(class_probabilities(index))[:-1]).sum()
+
+
+def multinomial(*, intercept: ArrayLike = 0.0) -> Model:
+    """Labels 0…k*, for an (n, k*) signal. The indices are the log-odds against class 0."""
+    return Model(_label, jax.random.uniform, intercept)
+
+
+def is_multinomial(model: Model) -> bool:
+    return _response_body(model) is _label
 
 
 def _sign(index: Array, noise: Array) -> Array:

@@ -15,8 +15,9 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gdinfer._arrays import nonnegative, parameter, traced
+from gdinfer._arguments import nonnegative, parameter, traced
 from gdinfer._functions import Function, as_function
+from gdinfer._kernels import quotient, root
 
 
 def _l1(x: Array, step_size: Array, strength: Array) -> Array:
@@ -27,7 +28,17 @@ def _l1(x: Array, step_size: Array, strength: Array) -> Array:
 
 def l1(strength: ArrayLike) -> Function:
     """The penalty strength · |x|."""
-    return Function({"strength": nonnegative(strength, "strength")}, _l1, "l1")
+    return Function({"strength": nonnegative(strength, "strength")}, _l1, "l1", kinked=True)
+
+
+def _group_l1(x: Array, step_size: Array, strength: Array) -> Array:
+    threshold, size = step_size * strength, root(jnp.sum(jnp.square(x)))
+    return jnp.where(size < threshold, 0, x - x * quotient(threshold, size))
+
+
+def group_l1(strength: ArrayLike) -> Function:
+    """The penalty strength · ‖row‖ on each feature's row of coefficients, which drops a feature from all outputs."""
+    return Function({"strength": nonnegative(strength, "strength")}, _group_l1, "group_l1", kinked=True)
 
 
 def _l2(x: Array, step_size: Array, strength: Array) -> Array:
@@ -49,7 +60,7 @@ def elastic_net(strength: ArrayLike, l1_ratio: ArrayLike = 0.5) -> Function:
         "strength": nonnegative(strength, "strength"),
         "l1_ratio": parameter(l1_ratio, "l1_ratio", lambda r: (r >= 0) & (r <= 1), "from 0 to 1"),
     }
-    return Function(parameters, _elastic_net, "elastic_net")
+    return Function(parameters, _elastic_net, "elastic_net", kinked=True)
 
 
 def _box(x: Array, step_size: Array, lower: Array, upper: Array) -> Array:
@@ -62,7 +73,7 @@ def box(lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Function:
     high = parameter(upper, "upper", lambda x: x > -np.inf, "a number or inf")
     if not traced(low, high) and np.any(low > high):
         raise ValueError("The box is empty: lower exceeds upper. Swap them.")
-    return Function({"lower": low, "upper": high}, _box, "box")
+    return Function({"lower": low, "upper": high}, _box, "box", kinked=True)
 
 
 def _mcp(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
@@ -78,7 +89,7 @@ def mcp(strength: ArrayLike, gamma: ArrayLike = 3.0) -> Function:
         "strength": nonnegative(strength, "strength"),
         "gamma": parameter(gamma, "gamma", lambda g: np.isfinite(g) & (g > 0), "positive and finite"),
     }
-    return Function(parameters, _mcp, "mcp", vetted=False)
+    return Function(parameters, _mcp, "mcp", vetted=False, kinked=True)
 
 
 def _scad(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
@@ -100,7 +111,7 @@ def scad(strength: ArrayLike, gamma: ArrayLike = 3.7) -> Function:
         "strength": nonnegative(strength, "strength"),
         "gamma": parameter(gamma, "gamma", lambda g: np.isfinite(g) & (g > 2), "finite and above 2"),
     }
-    return Function(parameters, _scad, "scad", vetted=False)
+    return Function(parameters, _scad, "scad", vetted=False, kinked=True)
 
 
 def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array) -> Array:
@@ -123,10 +134,10 @@ def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array
     def halve(i: Array, z: Array) -> Array:
         return z - jnp.sign(forward(z) - goal) * jnp.ldexp(radius, -i - 1)
 
-    root = jax.lax.stop_gradient(jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant * 3 // 4, halve, goal))
+    near = jax.lax.stop_gradient(jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant * 3 // 4, halve, goal))
     # One Newton step gains the remaining digits, and carries the implicit derivative.
-    value, derivative = jax.jvp(forward, (root,), (jnp.ones_like(root),))
-    return root - (value - x) / jax.lax.stop_gradient(derivative)
+    value, derivative = jax.jvp(forward, (near,), (jnp.ones_like(near),))
+    return near - (value - x) / jax.lax.stop_gradient(derivative)
 
 
 def from_penalty(penalty: Callable[[Array], Array], strength: ArrayLike = 1.0) -> Function:

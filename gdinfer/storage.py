@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from gdinfer import _archive
-from gdinfer._arrays import to_host, traced
+from gdinfer._arguments import traced
+from gdinfer._devices import to_host
 from gdinfer._files import FilePath
 from gdinfer.experiments.study import Study
 from gdinfer.inference.path import Path

@@ -9,7 +9,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from gdinfer._arrays import fixed_signs, numeric, require_finite
+from gdinfer._arguments import numeric, require_finite
+from gdinfer._keys import fixed_signs
 from gdinfer.diagnostics.flags import Flag, raised
 
 _FALSE_ALARM = 1e-4  # of each test in `check_design`, for Gaussian entries

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import traced
+from gdinfer._arguments import traced
 
 
 class InferenceWarning(UserWarning):
@@ -26,16 +26,27 @@ class Flag(enum.IntFlag):
         OSCILLATING: The iterates swing back and forth without settling.
         LOSS_JUMPS: The derivative of the loss jumps.
         UPDATE_JUMPS: The prox or the optimiser's update jumps.
-        COUPLED: The update couples coordinates.
+        COUPLED: The update mixes coordinates, beyond a few norms or sums.
         BAD_TARGETS: y is outside what the loss accepts.
         BAD_SCALE: A is not scaled as assumed.
         STRONGLY_CORRELATED: The columns of A are far from independent.
         CORRELATED: The columns of A are not independent. The risk may still be close.
-        FLAT: The mean curvature is not clearly positive. The risk still holds.
+        FLAT: The mean curvature is not clearly positive, in some direction. The risk still holds.
         KINK: Autodiff is wrong at an exact 0. Derivatives were taken beside it, so all results hold.
         WRONG_COVARIANCE: A does not match the covariance given to `Correlated`. The risk still holds.
         UNRESOLVED: With `Correlated`, a step so far had no curvature to measure the matrices by.
-        POOR_APPROXIMATION: With `approximate=True`, the matrices change too abruptly to extrapolate.
+        POOR_APPROXIMATION: The memory has too few slots.
+        COARSE_INTERVALS: It has too few for the intervals. The risk still holds.
+        NOISY: A few coordinates dominate ρ, so that its sampling error spoils the risk.
+        NOISY_INTERVALS: The sampling error of τ has grown large in the debiased iterate. The risk still holds.
+        FITTED_START: `init` looks fitted to this A.
+        IDENTICAL_UNITS: Two outputs have the same coefficients and gradient. The risk still holds.
+        LARGE_HEAD: The head has too many numbers to count as known.
+        BAD_LABELS: The multinomial loss was given labels outside 0…k.
+        OPTIMIZER_JUMPS: Set with UPDATE_JUMPS where the optimiser is the cause.
+        NEEDS_SIZE: State evolution met an update that depends on n, and was not told n.
+        OTHER_DATA: A `State` was given another A than it started with.
+        MEMORY_FULL: A traced `step` went past the end of an exact memory.
     """
 
     DIVERGED = 1
@@ -52,23 +63,51 @@ class Flag(enum.IntFlag):
     WRONG_COVARIANCE = 2048
     UNRESOLVED = 4096
     POOR_APPROXIMATION = 8192
+    COARSE_INTERVALS = 2**14
+    NOISY = 2**15
+    NOISY_INTERVALS = 2**16
+    FITTED_START = 2**17
+    IDENTICAL_UNITS = 2**18
+    LARGE_HEAD = 2**19
+    BAD_LABELS = 2**20
+    OPTIMIZER_JUMPS = 2**21
+    NEEDS_SIZE = 2**22
+    OTHER_DATA = 2**23
+    MEMORY_FULL = 2**24
 
 
 UNSTABLE = Flag.DIVERGED | Flag.OSCILLATING
 SPOILS_INTERVALS = sum(flag for flag in Flag if flag is not Flag.KINK)
-SPOILS_ALL = SPOILS_INTERVALS - Flag.CORRELATED - Flag.FLAT - Flag.WRONG_COVARIANCE
+SPOILS_ALL = SPOILS_INTERVALS - (
+    Flag.CORRELATED
+    | Flag.FLAT
+    | Flag.WRONG_COVARIANCE
+    | Flag.COARSE_INTERVALS
+    | Flag.NOISY_INTERVALS
+    | Flag.IDENTICAL_UNITS
+)
 
 ERRORS = {
     Flag.BAD_TARGETS: "y is outside what the loss accepts. The logistic loss takes labels -1 and +1, so pass "
     "2 * y - 1 for 0/1 labels; the Poisson loss takes counts of at least 0.",
-    Flag.COUPLED: "The update couples coordinates, as global-norm clipping, L-BFGS or a projection on a ball do, "
-    "and the theory then fails. Use a coordinate-wise prox and optimiser, such as optax.clip or prox.box.",
-    Flag.LOSS_JUMPS: "The derivative of the loss jumps, as for the absolute, quantile or hinge loss. Autodiff "
-    "misses a jump, so tau would be wrong. Use a smooth loss: losses.pseudo_huber, smoothed_quantile or logistic.",
-    Flag.UPDATE_JUMPS: "The prox or the optimiser's update jumps, as a hard threshold or a sign does. Autodiff "
-    "misses a jump, so rho would be wrong. Use a continuous one such as prox.l1; with prox.mcp or prox.scad, "
-    "lower the step size or raise gamma.",
+    Flag.BAD_LABELS: "The multinomial loss takes whole-number labels from 0 to outputs, and y has others. With c "
+    "classes set outputs=c - 1, and number them with numpy.unique(y, return_inverse=True)[1].",
+    Flag.OTHER_DATA: "This state was started on another A. A run must keep its data; for new data, start anew.",
+    Flag.COUPLED: "The update couples coordinates through more than a few norms or sums, as a preconditioning "
+    "matrix, L-BFGS or smoothing across features do, and the theory then fails. Use an update that treats features "
+    "separately or shares only norms, or use cross_validate for the risk.",
+    Flag.NEEDS_SIZE: "The update depends on a norm or sum over all n coordinates, and a sampler does not tell n. "
+    "Give signal as a vector of the real length.",
+    Flag.LOSS_JUMPS: "The derivative of the loss jumps, as for the absolute, quantile or hinge loss, or a ReLU. "
+    "Autodiff misses a jump, so tau would be wrong. Use a smooth stand-in: losses.pseudo_huber, smoothed_quantile or "
+    "logistic, and jax.nn.softplus or gelu for ReLU. Or use cross_validate for the risk.",
+    Flag.OPTIMIZER_JUMPS: "The optimiser's update jumps at step after step, as a sign does. Autodiff misses a jump, "
+    "so rho would be wrong. Use a smooth optimiser such as optax.adam, or tanh for the sign. Or use cross_validate "
+    "for the risk.",
+    Flag.UPDATE_JUMPS: "The prox's update jumps, as a hard threshold does. Autodiff misses a jump, so rho would be "
+    "wrong. Use a continuous one such as prox.l1; with prox.mcp or prox.scad, lower the step size or raise gamma.",
 }
+_ILL_POSED = sum(ERRORS) | Flag.KINK
 _CORRELATED = (
     "The columns of A do not look independent with mean 0 and equal variance, so the intervals do not hold and "
     "the risk may be off. Standardise the columns and pass design=gdinfer.Correlated(); gdinfer.check_design(A) "
@@ -82,13 +121,30 @@ CAUSES = ERRORS | {
     "Standardise the columns and divide by sqrt(n).",
     Flag.STRONGLY_CORRELATED: _CORRELATED,
     Flag.CORRELATED: _CORRELATED,
-    Flag.FLAT: "The mean curvature of the loss is near 0 or negative, so the intervals do not hold; the risk does. "
-    "Use other steps, start nearer to the signal, or widen the quadratic part of the loss.",
+    Flag.FLAT: "The mean curvature of the loss is near 0, singular or negative, so the intervals do not hold; the risk "
+    "does. Use other steps or fewer outputs, start nearer to the signal, or widen the quadratic part of the loss.",
     Flag.WRONG_COVARIANCE: "A does not match the covariance given, so the intervals do not hold; the risk does. "
     "Give the covariance of a row of sqrt(n) * A, with centred columns, or give none.",
     Flag.UNRESOLVED: "The mean curvature of the loss vanished at a step, so the correlated form cannot measure "
     "rho from there on. Widen the quadratic part of the loss, or use cross_validate for the risk.",
-    Flag.POOR_APPROXIMATION: "The Onsager matrices change too abruptly to be extrapolated. Drop approximate=True.",
+    Flag.POOR_APPROXIMATION: "The memory has too few slots for this run, whose Onsager matrices change too abruptly. "
+    'Give memory= more slots, such as 96, or "exact".',
+    Flag.COARSE_INTERVALS: "The memory has too few slots for the intervals; the risk holds. "
+    'Give memory= more slots, such as 96, or "exact".',
+    Flag.NOISY: "A few coordinates dominate the Onsager matrix rho, so the risk and the intervals may be far off. "
+    "The update is too steep somewhere: lower the step size or the momentum, raise an adaptive optimiser's eps or "
+    "a concave penalty's gamma, or use cross_validate for the risk.",
+    Flag.NOISY_INTERVALS: "The sampling error of the Onsager matrix tau has grown large, as it does while descent "
+    "leaves a saddle, so the intervals do not hold; the risk does. Use other steps, a better start or more samples.",
+    Flag.FITTED_START: "init looks fitted to this A, so the risk would be too low and the intervals wrong. To go on "
+    "from an earlier fit, keep its state: gdinfer.start, then gdinfer.advance. For a spectral start, use "
+    "gdinfer.spectral_start.",
+    Flag.IDENTICAL_UNITS: "Two outputs have the same coefficients and the same gradient, so descent cannot tell "
+    "them apart. The risk holds and the intervals do not. Give init small random values.",
+    Flag.LARGE_HEAD: "The head has too many numbers beside the samples to count as known, so the risk would be too "
+    "low. Keep it under m/40 or sqrt(m) numbers, freeze it with head_rate=0, or use cross_validate.",
+    Flag.MEMORY_FULL: 'A state with memory="exact" has room for the steps of its Descent only, and cannot grow '
+    "inside a compiled loop. Start it with more steps, or with a number of slots.",
     Flag.KINK: "Autodiff gives a wrong derivative of the loss or prox at a kink at exactly 0, which this run hit. "
     "Derivatives were taken just beside it, so the results hold. Use jax.nn.softplus or jnp.where to avoid this.",
 }
@@ -99,20 +155,27 @@ def raised(condition: Any, flag: Flag) -> Array:
     return jnp.where(condition, np.int32(flag), np.int32(0))
 
 
-def steps_text(mask: Any) -> str:
-    """Name the steps at which a mask, with the steps on its last axis, is set."""
+def spread_ill_posed(flags: Array) -> Array:
+    """Mark every step with what a probe at any of them found to be wrong with the problem itself."""
+    return flags | (flags[-1] & np.int32(_ILL_POSED))
+
+
+def steps_text(mask: Any, steps: Any = None) -> str:
+    """Name the steps at which a mask is set. Its last axis runs over `steps`, which are 1, 2, … by default."""
     mask = np.asarray(mask)
-    steps = np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(0)) + 1
-    runs = np.split(steps, np.flatnonzero(np.diff(steps) > 1) + 1)
+    rows = np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(0))
+    numbers = np.arange(1, mask.shape[-1] + 1) if steps is None else np.asarray(steps).reshape(-1, mask.shape[-1])[0]
+    runs = np.split(numbers[rows], np.flatnonzero(np.diff(rows) > 1) + 1)
     parts = [f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
-    return ("step " if len(steps) == 1 else "steps ") + ", ".join(parts[:5] + ["..."] * (len(parts) > 5))
+    return ("step " if len(rows) == 1 else "steps ") + ", ".join(parts[:5] + ["..."] * (len(parts) > 5))
 
 
-def describe(flags: Any, among: int = -1) -> list[str]:
+def describe(flags: Any, steps: Any = None, among: int = -1) -> list[str]:
     """One sentence per distinct cause that is flagged."""
     flags = np.asarray(flags)
+    flags = np.where(flags & Flag.OPTIMIZER_JUMPS, flags & ~Flag.UPDATE_JUMPS.value, flags)
     found = {CAUSES[flag]: flags & flag != 0 for flag in Flag if flag & among and (flags & flag).any()}
-    return [f"At {steps_text(mask)}: {cause}" for cause, mask in found.items()]
+    return [f"At {steps_text(mask, steps)}: {cause}" for cause, mask in found.items()]
 
 
 def warn(message: str, category: type[Warning] = InferenceWarning) -> None:
@@ -130,7 +193,7 @@ def raise_errors(flags: np.ndarray) -> None:
             raise ValueError(message)
 
 
-def report(flags: Any, advise: Callable[[], str]) -> None:
+def report(flags: Any, advise: Callable[[], str], steps: Any = None) -> None:
     """Raise or warn, unless the flags are traced. `advise` says what to do about instability."""
     if traced(flags) or not (flags := np.asarray(flags)).any():
         return
@@ -140,6 +203,8 @@ def report(flags: Any, advise: Callable[[], str]) -> None:
     raise_errors(flags)
     if unstable.any():
         cause = CAUSES[Flag.DIVERGED if (flags & Flag.DIVERGED).any() else Flag.OSCILLATING]
-        warn(f"At {steps_text(unstable)}: {cause} {advice} These steps are False in `valid`; earlier ones are kept.")
-    for message in describe(flags, ~UNSTABLE):
+        warn(
+            f"At {steps_text(unstable, steps)}: {cause} {advice} These steps are False in `valid`; earlier ones are kept."
+        )
+    for message in describe(flags, steps, ~UNSTABLE):
         warn(message)

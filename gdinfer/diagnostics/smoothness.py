@@ -1,7 +1,7 @@
 """Probes for the jumps and kinks that autodiff gets wrong."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,13 +9,25 @@ import numpy as np
 from jax import Array
 
 from gdinfer._functions import over_rows, take
-from gdinfer._step import apply_prox, initial_state, off_zero, slopes, update
-from gdinfer.descent import Descent
+from gdinfer._kernels import by_output, by_unit, quotient
+from gdinfer._keys import fixed_normals
+from gdinfer.descent.description import Descent, Tick
+from gdinfer.descent.rows import off_zero, row_derivatives
+from gdinfer.descent.update import Learner, Parameters, apply_prox
 from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.onsager.linearisation import update_map
 
 _CELLS = 48
 _ROWS = 32
+_SLIGHT = 0.05  # of an update's range: the jump that is too small to matter
 Curve = Callable[[Array], tuple[Array, Array]]
+
+
+class Roughness(NamedTuple):
+    """For each element, the size of a jump or else 0, and whether the slope jumps."""
+
+    jump: Array
+    kink: Array
 
 
 def with_derivative(function: Callable[[Array], Array]) -> Curve:
@@ -23,15 +35,15 @@ def with_derivative(function: Callable[[Array], Array]) -> Curve:
     return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))
 
 
-def jumps(curve: Curve, low: Array, high: Array) -> Array:
-    """For each element, whether an elementwise function jumps between `low` and `high`.
+def roughness(curve: Curve, low: Array, high: Array) -> Roughness:
+    """Search an elementwise function between `low` and `high`.
 
     Over a grid, differences of the function are compared with the integral of its derivative, and
     the worst cell is magnified, twice. A kink's mismatch shrinks with the cell; a jump's stays.
     """
     grid = np.linspace(0, 1, _CELLS + 1, dtype=low.dtype)[:, None]
 
-    def magnify(cell: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, Array]]:
+    def magnify(cell: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
         start, span = cell
         value, slope = jax.vmap(curve)(start + span * grid)
         span = span / _CELLS
@@ -39,13 +51,19 @@ def jumps(curve: Curve, low: Array, high: Array) -> Array:
         mismatch = jnp.where(jnp.isfinite(mismatch), mismatch, 0)
         # Neither rounding nor the steepest slope in sight can explain a jump.
         rounding = 100 * jnp.finfo(low.dtype).eps * jnp.max(jnp.abs(value) + jnp.abs(slope * start), 0)
-        cell = (start + span * mismatch.argmax(0).astype(low.dtype), span)
-        return cell, (mismatch.max(0), rounding + 2 * span * jnp.abs(slope).max(0))
+        cell, steepest = (start + span * mismatch.argmax(0).astype(low.dtype), span), jnp.abs(slope).max(0)
+        return cell, (
+            mismatch.max(0),
+            rounding + 2 * span * steepest,
+            jnp.abs(jnp.diff(slope, axis=0)).max(0),
+            steepest,
+        )
 
     # The uneven margins keep grid points off round numbers, where kinks live.
     span = high - low + 1e-3 * jnp.maximum(jnp.abs(low), jnp.abs(high))
-    _, (mismatch, explained) = jax.lax.scan(magnify, (low - 0.0123 * span, 1.0271 * span), length=3)
-    return mismatch[2] > jnp.maximum(0.4 * mismatch[1], explained[2] + 1e-4 * mismatch[0])
+    _, (mismatch, explained, bend, steepest) = jax.lax.scan(magnify, (low - 0.0123 * span, 1.0271 * span), length=3)
+    jumps = mismatch[2] > jnp.maximum(0.4 * mismatch[1], explained[2] + 1e-4 * mismatch[0])
+    return Roughness(jnp.where(jumps, mismatch[2], 0), bend[2] > jnp.maximum(0.4 * bend[1], 1e-3 * steepest[0]))
 
 
 def _misleads(curve: Curve, zeros: Array) -> Array:
@@ -56,53 +74,80 @@ def _misleads(curve: Curve, zeros: Array) -> Array:
     return jnp.any((jnp.abs(left - right) <= tolerance) & ~(jnp.abs(centre - right) <= tolerance))
 
 
+def _directions(number: int, descent: Descent, dtype: Any) -> np.ndarray:
+    """(k, number) directions in the space of outputs, whose entries are 1 or more in size."""
+    draws = fixed_normals((descent.outputs or 1, number), dtype)
+    return np.ones_like(draws) if len(draws) == 1 else draws + np.sign(draws)
+
+
 def target_flags(descent: Descent, y: Any) -> Array:
     """Whether y is outside what a built-in loss accepts."""
     if descent.loss.targets == "any":
         return jnp.zeros((), np.int32)
     labels = jax.tree.leaves(y)[0]
+    if descent.loss.targets == "classes":
+        return raised(((labels < 0) | (labels > descent.outputs) | (labels % 1 != 0)).any(), Flag.BAD_LABELS)
     accepted = jnp.abs(labels) == 1 if descent.loss.targets == "signs" else labels >= 0
     return raised(~accepted.all(), Flag.BAD_TARGETS)
 
 
-def loss_flags(descent: Descent, initial: Array, predictions: Array, y: Any, usable: Array) -> Array:
-    """Probe the loss on a few rows and steps, over the initial predictions and those of the `usable` steps."""
-    flags = target_flags(descent, y)
-    if descent.loss.vetted:
-        return flags
-    rows = jnp.asarray(np.linspace(0, predictions.shape[1] - 1, _ROWS).astype(int))
+def probe_loss(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) -> tuple[Array, Array]:
+    """The flags of a user's loss, and whether it has kinks: on a few rows and steps up to t, over these predictions."""
+    rows = np.linspace(0, len(jax.tree.leaves(y)[0]) - 1, _ROWS).astype(int)
     loss, targets = take(descent.loss, rows), jax.tree.map(lambda column: column[rows], y)
-    steps = np.linspace(0, descent.steps - 1, _ROWS).astype(int)
+    steps, directions = (
+        t - t * jnp.arange(_ROWS, dtype=jnp.int32) // (_ROWS - 1),
+        _directions(_ROWS, descent, predictions.dtype),
+    )
+
+    def one_row(function: Any, prediction: Array, row: Any) -> Any:
+        return row_derivatives(descent, function, prediction, row[0], head, row[1].astype(int))[:2]
 
     def curve(x: Array) -> tuple[Array, Array]:
-        return over_rows(lambda f, p, row: slopes(f, p, *row), loss, x, (targets, steps))
+        slope, curvature = over_rows(one_row, loss, by_unit(x * directions, descent.outputs), (targets, steps))
+        return (by_output(slope) * directions).sum(0), jnp.einsum("rij,ir,jr->r", curvature, directions, directions)
 
-    seen = jnp.where(usable[:, None], predictions, initial)
-    low, high = jnp.minimum(seen.min(), initial.min()), jnp.maximum(seen.max(), initial.max())
-    found = jumps(curve, jnp.full(_ROWS, low), jnp.full(_ROWS, high))
-    kink = (initial == 0).any() & _misleads(curve, jnp.zeros(_ROWS, predictions.dtype))
-    return flags | raised(found.any(), Flag.LOSS_JUMPS) | raised(kink, Flag.KINK)
+    low, high = predictions.min(), predictions.max()
+    if len(directions) > 1:
+        low, high = jnp.minimum(low, -high), jnp.maximum(-low, high)
+    found = roughness(curve, jnp.full(_ROWS, low), jnp.full(_ROWS, high))
+    at_zero = (predictions == 0).any() & _misleads(curve, jnp.zeros(_ROWS, predictions.dtype))
+    return raised(found.jump.any(), Flag.LOSS_JUMPS) | raised(at_zero, Flag.KINK), found.kink.any()
 
 
-def update_flags(descent: Descent, points: Array, gradients: Array, usable: Array) -> Array:
-    """Probe the prox and the optimiser over the (T, n) points and gradients of the `usable` steps."""
-    flags, ones = jnp.zeros((), np.int32), jnp.ones_like(points[0])
-    step_sizes = descent.step_size_at(jnp.arange(descent.steps)).astype(points.dtype)
-    if descent.prox is not None and not descent.prox.vetted:
-        inputs = points + step_sizes[:, None] * gradients
-        reach = jnp.where(usable[:, None], jnp.abs(inputs), 0).max() * ones
+def _few(n: int) -> np.ndarray:
+    """The coordinates to vary. The others stay as they are, so that a norm of all hardly changes."""
+    return np.unique(np.linspace(0, n - 1, np.clip(n // 4, 1, _ROWS)).astype(int))
 
-        def curve(t: Any) -> Curve:
-            return with_derivative(lambda x: apply_prox(descent, x, t))
 
-        steps = jnp.stack([step_sizes.argmax(), descent.steps - 1])
-        flags |= raised(jax.lax.map(lambda t: jumps(curve(t), -reach, reach), steps).any(), Flag.UPDATE_JUMPS)
-        flags |= raised((inputs == 0).any() & _misleads(curve(step_sizes.argmin()), 0 * ones), Flag.KINK)
-    if descent.optimizer is not None and descent.steps > 1:
-        # The second step is probed, since `linearise` accounts for a jump in the first. A few
-        # coordinates whose first gradient was nearly 0 still look like a first step.
-        block = update(descent, initial_state(descent, points[0]).coefficients, gradients[0], 0)
-        reach = jnp.abs(gradients[:2]).max() * ones
-        found = jumps(with_derivative(lambda move: update(descent, block, move, 1).iterate), -reach, reach)
-        flags |= raised((found & (gradients[0] != 0)).mean() > 0.5, Flag.UPDATE_JUMPS)
-    return flags
+def probe_prox(descent: Descent, inputs: Array, tick: Tick) -> tuple[Array, Array]:
+    """The flags of a user's prox, and whether it has kinks: over these inputs, at this and the largest step size."""
+    few, reach = _few(len(inputs)), jnp.abs(inputs).max()
+    directions, ones = _directions(len(few), descent, inputs.dtype), jnp.ones(len(few), inputs.dtype)
+
+    def curve(step_size: Array) -> Curve:
+        def along(x: Array) -> Array:
+            varied = inputs.at[few].set(by_unit(x * directions, descent.outputs))
+            return (by_output(apply_prox(descent, varied, tick._replace(step_size=step_size))[few]) * directions).sum(0)
+
+        return with_derivative(along)
+
+    sizes = jnp.stack([tick.step_size, descent.step_size_at(jnp.arange(descent.steps)).max().astype(inputs.dtype)])
+    found = jax.lax.map(lambda size: roughness(curve(size), -reach * ones, reach * ones), sizes)
+    at_zero = (inputs == 0).any() & _misleads(curve(tick.step_size), 0 * ones)
+    return raised(found.jump.any(), Flag.UPDATE_JUMPS) | raised(at_zero, Flag.KINK), found.kink.any()
+
+
+def probe_optimizer(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> tuple[Array, Array]:
+    """Whether this step's update, in any state array, jumps as the gradient varies; and whether it has kinks."""
+    apply, inputs = update_map(descent, learner, move, tick)
+    few = _few(inputs.shape[1])
+    reach = jnp.full(len(few), jnp.abs(move.coefficients).max())
+
+    def state(x: Array) -> Array:
+        return apply(inputs.at[0, few].set(x))[:, few]
+
+    spans = jnp.ptp(jax.vmap(state)(jnp.stack([-reach, 0 * reach, reach])), axis=0).mean(1)
+    weights = quotient(1, spans)
+    found = roughness(with_derivative(lambda x: weights @ state(x)), -reach, reach)
+    return (found.jump > _SLIGHT).mean() > 0.5, found.kink.any()

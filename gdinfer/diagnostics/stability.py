@@ -1,84 +1,72 @@
-"""Divergence, oscillation and flat curvature, judged from the records of a run."""
+"""Divergence, oscillation and flat curvature, judged step by step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import average
-from gdinfer._functions import over_rows, scalar_value
-from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import UNSTABLE, Flag, raised
+from gdinfer.diagnostics.flags import UNSTABLE
 
 _BLOW_UP = 100  # times the size of the first loss
 _REVERSALS = 4  # in a row, without dying down
-# The mean square swing of the predictions, in units of σ², from which coverage suffers. In simulations
-# with the link x + sin x, swings under a tenth were harmless and those of a half cost five points.
-_HARMFUL_SWING = 0.12
 
 
-class Monitor(NamedTuple):
-    """Watches a run step by step, so that a step's verdict never depends on later steps.
+def loss_ceiling(first_losses: Array) -> Array:
+    """The training loss beyond which descent has diverged, if its moves grew too."""
+    return jnp.mean(first_losses + _BLOW_UP * jnp.abs(first_losses))
+
+
+class Motion(NamedTuple):
+    """How the iterate has been moving.
 
     Attributes:
-        ceiling: The training loss beyond which descent has diverged, if its moves grew too.
         change: The latest change of the iterate.
         lengths: The squared lengths of the first non-zero change, of the latest, and of the shortest
             before that since the reversals began.
         reversals: How many steps in a row turned back.
         swinging: Whether the reversals have stopped dying down.
-        flags: DIVERGED, from the first step that did.
+        diverged: From the first step that did.
     """
 
-    ceiling: Array
     change: Array
     lengths: Array
     reversals: Array
     swinging: Array
-    flags: Array
+    diverged: Array
 
     @classmethod
-    def start(cls, descent: Descent, init: Array, fitted: Array, y: Any) -> "Monitor":
-        losses = row_losses(descent, fitted, y, 0)
-        zero = jnp.zeros((), jnp.int32)
-        ceiling = jnp.mean(losses + _BLOW_UP * jnp.abs(losses))
-        return cls(ceiling, jnp.zeros_like(init), jnp.zeros(3, init.dtype), zero, jnp.array(False), zero)
+    def start(cls, init: Array) -> "Motion":
+        no = jnp.array(False)
+        return cls(jnp.zeros(init.size, init.dtype), jnp.zeros(3, init.dtype), jnp.zeros((), jnp.int32), no, no)
 
-    def observe(self, change: Array, train_loss: Array) -> "Monitor":
+    def observe(self, change: Array, train_loss: Array, ceiling: Array) -> "Motion":
+        change = change.ravel()
         length = change @ change
         first, latest, shortest = self.lengths
-        blown = (train_loss > self.ceiling) & (length > first) & (first > 0)
-        flags = self.flags | raised(blown | ~jnp.isfinite(train_loss + length), Flag.DIVERGED)
+        blown = (train_loss > ceiling) & (length > first) & (first > 0)
         turned = change @ self.change < -0.5 * jnp.sqrt(length * latest)
         reversals = jnp.where(turned, self.reversals + 1, 0)
         swinging = (reversals >= _REVERSALS) & (length > 0.98 * shortest)
         shortest = jnp.where(turned, jnp.minimum(shortest, latest), jnp.inf)
         lengths = jnp.stack([jnp.where(first > 0, first, length), length, shortest])
-        return Monitor(self.ceiling, change, lengths, reversals, swinging, flags)
+        return Motion(change, lengths, reversals, swinging, self.diverged | blown | ~jnp.isfinite(train_loss + length))
 
     def swing(self, before: Array, after: Array) -> Array:
         """The mean square change of the predictions while swinging, beyond rounding; else 0."""
-        change = after - before
+        change, after = (after - before).ravel(), after.ravel()
         excess = change @ change - jnp.finfo(after.dtype).eps * (after @ after)
         return jnp.where(self.swinging, excess / after.size, 0)
 
 
-def oscillation_flags(descent: Descent, swings: Array, sigma: Array) -> Array | int:
-    """Flag the first harmful swing and all later steps."""
-    if descent.optimizer is not None or descent.minibatch:
-        return 0  # These jitter by design, and inference follows them.
-    return raised(jnp.cumsum(swings > _HARMFUL_SWING * sigma**2) > 0, Flag.OSCILLATING)
-
-
-def row_losses(descent: Descent, predictions: Array, y: Any, t: Any) -> Array:
-    return over_rows(lambda f, p, target: scalar_value(f, p, target, t + 1), descent.loss, predictions, y)
-
-
-def curvature_score(curvature: Array) -> Array:
-    """The mean of ∂₁₁L, given as ℓ = −∂₁₁L, in units of three standard errors. Up to 1 is flat."""
-    mean, size = average(curvature), curvature.size
-    stderr = jnp.sqrt(jnp.maximum(curvature @ curvature / size - mean**2, 0) / size)
-    return jnp.where(mean == 0, 0, -mean / (3 * stderr))
+def is_flat(curvature: Array) -> Array:
+    """Whether the mean of (k, k, m) curvatures is, in its weakest direction, under three standard errors above 0."""
+    along = curvature[0, 0]
+    if len(curvature) > 1:
+        weakest = jnp.linalg.eigh(curvature.mean(-1))[1][:, 0]
+        along = jnp.tensordot(jnp.outer(weakest, weakest), curvature)
+    mean, size = along.mean(), along.size
+    rounding = 0 if len(curvature) == 1 else 100 * jnp.finfo(mean.dtype).eps * jnp.abs(curvature).mean()
+    return mean <= 3 * jnp.sqrt(jnp.maximum(along @ along / size - mean**2, 0) / size) + rounding
 
 
 def stable(flags: Array) -> Array:

@@ -7,8 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import average, cast_floats
+from gdinfer._arguments import cast_floats
 from gdinfer._functions import Function, row_values, static
+from gdinfer._kernels import average
 from gdinfer._sampling import sample
 from gdinfer.descent import Descent
 from gdinfer.inference.correlated import Correlated

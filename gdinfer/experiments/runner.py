@@ -13,19 +13,12 @@ from jax.experimental import multihost_utils
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm.auto import tqdm
 
-from gdinfer._arrays import (
-    count,
-    device_memory,
-    parameter,
-    positive,
-    require_key,
-    require_memory,
-    to_host,
-    traced,
-)
+from gdinfer._arguments import count, parameter, positive, traced
+from gdinfer._devices import device_memory, require_memory, to_host
 from gdinfer._files import FilePath
 from gdinfer._functions import Function, as_function, vector_lengths
-from gdinfer.descent import Descent, require_descent
+from gdinfer._keys import require_key
+from gdinfer.descent.description import Descent, require_descent
 from gdinfer.diagnostics.flags import SPOILS_INTERVALS, describe, raise_errors, warn
 from gdinfer.experiments.checkpoint import Checkpoint, Progress, settings_of
 from gdinfer.experiments.replication import Experiment, covariance_product, replication

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import count, numeric, require_finite, traced
+from gdinfer._arguments import count, numeric, require_finite, traced
 
 
 @jax.tree_util.register_pytree_node_class
@@ -85,14 +85,14 @@ class ColumnSpace(NamedTuple):
         solver: (n, n), such that the centred A times `solver` is `basis`.
         identified: Which coefficients are not confounded with others.
         rank: The number of non-zero columns of `basis`.
-        intercept: Whether the span includes the vector of ones.
+        intercept: 1 if the span includes the vector of ones, else 0.
     """
 
     basis: Array
     solver: Array
     identified: Array
     rank: Array
-    intercept: bool
+    intercept: Array
 
     @classmethod
     def of(cls, A: Array, intercept: bool) -> "ColumnSpace":
@@ -105,7 +105,7 @@ class ColumnSpace(NamedTuple):
         kept = values > values[-1] * eps * (10 + len(values) ** 0.5)
         solver = unit[:, None] * vectors * jnp.where(kept, jax.lax.rsqrt(values), 0)
         identified = jnp.where(kept, 0, vectors**2).sum(1) < jnp.sqrt(eps)
-        return cls(centred @ solver, solver, identified, kept.sum().astype(A.dtype), intercept)
+        return cls(centred @ solver, solver, identified, kept.sum().astype(A.dtype), jnp.asarray(intercept, A.dtype))
 
     @property
     def freedom(self) -> Array:
@@ -118,5 +118,5 @@ class ColumnSpace(NamedTuple):
 
     def remove(self, rows: Array) -> Array:
         """Project vectors of length m, along the last axis, off the span."""
-        centred = rows - rows.mean(-1, keepdims=True) if self.intercept else rows
+        centred = rows - self.intercept * rows.mean(-1, keepdims=True)
         return centred - (centred @ self.basis) @ self.basis.T

@@ -1,74 +1,64 @@
-"""From the records of a run to debiased iterates and held-out predictions, for each kind of design."""
+"""From R = τ̃⁻¹U and AᵀR to the debiased iterate, for each kind of design."""
 
-from typing import NamedTuple
+import dataclasses
+from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer.descent import Descent
-from gdinfer.diagnostics.design import covariance_flags
+from gdinfer._functions import static
 from gdinfer.inference.correlated import ColumnSpace, Correlated, invert
-from gdinfer.onsager.probed import draw_probes, probe_traces
-from gdinfer.onsager.recursion import lower_inverse
 
 
 class Debiased(NamedTuple):
-    """Each row of `estimates` is close to N(b μ*, σ² diag(scale²)), and `energy` estimates b²σ*²."""
+    """Each column of the (k, n) `estimates` is close to normal, with mean Bᵀμ*_j and `covariance` times scale_j².
+
+    Attributes:
+        estimates: (k, n).
+        scores: (k, m), whose Gram matrix over n is the covariance.
+        covariance: (k, k).
+        energy: (k,), estimates of the diagonal of BᵀSB, which with one output is b²σ*².
+        energy_stderr: (k,). Noise along the signal scales all coordinates alike: it is part of the bias, and is
+            not counted as an error in its estimate.
+    """
 
     estimates: Array
-    sigma: Array
-    scale: Array
+    scores: Array
+    covariance: Array
     energy: Array
     energy_stderr: Array
 
 
-def _row_dots(left: Array, right: Array) -> Array:
-    return jnp.einsum("tj,tj->t", left, right)
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Evidence:
+    """The fields of a `Path` that intervals and tests are made from."""
 
+    debiased: Array
+    sigma: Array
+    scale: Array
+    flags: Array
+    signal_energy: Array
+    signal_energy_stderr: Array
+    signal_energy_noise: Array | None
+    covariance: Array | None
+    scores: Array | None
+    steps: Array | None
+    freedom: int | None = static()
+    outputs: int | None = static()
 
-def _energy(total: Array, noise: Array, dimension: Array | int) -> tuple[Array, Array]:
-    """Signal energy from a noncentral χ² mean `total`, of which `noise` is noise, and its standard error.
+    @classmethod
+    def of(cls, path: Any) -> "Evidence":
+        return cls(**{field.name: getattr(path, field.name) for field in dataclasses.fields(cls)})
 
-    Noise along the signal scales all coordinates alike. It is part of the bias, not an error in its estimate.
-    """
-    return total - noise, noise * jnp.sqrt(2 / dimension)
-
-
-def debias(
-    inverse: Array,
-    points: Array,
-    residuals: Array,
-    gradients: Array,
-    covariance: Array | None = None,
-    precision: Array | None = None,
-) -> Debiased:
-    """Debias with τ̃⁻¹ = `inverse`, for independent features or a known covariance."""
-    n = points.shape[1]
-    scores, correction = inverse @ residuals, inverse @ gradients
-    variance = _row_dots(scores, scores) / n
-    if covariance is None or precision is None:
-        estimates, scale = points - correction, jnp.ones(n, points.dtype)
-        total = _row_dots(estimates, estimates) / n
-    else:
-        estimates, scale = points - correction @ precision, jnp.sqrt(jnp.diag(precision))
-        total = _row_dots(estimates @ covariance, estimates) / n
-    return Debiased(estimates, jnp.sqrt(variance), scale, *_energy(total, variance, n))
-
-
-def _debias_projected(inverse: Array, points: Array, residuals: Array, A: Array, space: ColumnSpace) -> Debiased:
-    """Debias with tr(PK)⁻¹ = `inverse`, for an unknown covariance."""
-    (m, n), d = A.shape, space.freedom
-    scores = inverse @ residuals
-    estimates = points - d * (scores @ space.basis) @ space.solver.T
-    left = space.remove(scores)
-    variance = d * _row_dots(left, left)
-    fitted = estimates @ A.T
-    total = fitted.var(1) if space.intercept else _row_dots(fitted, fitted) / m
-    # (AᵀA)⁻¹ d/n estimates Σ⁻¹, which puts σ and the scale in the units of the other designs.
-    scale = jnp.where(space.identified, jnp.sqrt(_row_dots(space.solver, space.solver) * d / n), jnp.nan)
-    energy, stderr = _energy(total, space.rank * variance / m, space.rank)
-    stderr = jnp.sqrt(stderr**2 + 2 * (space.rank * variance / m) ** 2 / d)
-    return Debiased(estimates, jnp.sqrt(variance * n / d), scale, energy, stderr)
+    def require_freedom(self) -> None:
+        if self.freedom == 0:
+            raise ValueError(
+                "With correlated features, an unknown covariance and no more samples than parameters, no valid "
+                "intervals are known, because the data cannot tell a feature from combinations of the others. Give "
+                "Correlated(covariance=...), collect more samples, or keep fewer features. The risk still holds."
+            )
 
 
 def residual_freedom(design: Correlated | None, shape: tuple[int, ...], intercept: bool) -> int | None:
@@ -76,34 +66,49 @@ def residual_freedom(design: Correlated | None, shape: tuple[int, ...], intercep
     return None if design is None or design.covariance is not None else max(shape[0] - shape[1] - intercept, 0)
 
 
-def probe_and_debias(
-    descent: Descent,
-    design: Correlated,
-    A: Array,
-    key: Array,
-    points: Array,
-    residuals: Array,
-    gradients: Array,
-    curvatures: Array,
-    jacobians: Array,
-) -> tuple[Array, Array, Debiased, Array | int]:
-    """Return τ̃, ρ̃, the debiased iterates and the design's flags for correlated features."""
-    m, n = A.shape
-    probes = draw_probes(key, design.probes, m, A.dtype)
-    space = ColumnSpace.of(A, descent.intercept) if residual_freedom(design, A.shape, descent.intercept) else None
-    traces = probe_traces(descent, A, curvatures, jacobians, probes, space.remove(probes) if space else probes)
-    inverse = lower_inverse(traces.residual)
-    flags: Array | int = 0
-    if design.covariance is not None:
-        covariance = design.covariance.astype(A.dtype)
-        precision = invert(covariance)
-        debiased = debias(n * inverse, points, residuals, gradients, covariance, precision)
-        flags = covariance_flags(A, covariance, precision)
-    elif space is not None:
-        projected = jnp.tril(traces.projected, -1) + jnp.diag(curvatures @ (1 - space.leverage))
-        debiased = _debias_projected(lower_inverse(projected), points, residuals, A, space)
-    else:
-        unknown = jnp.full(len(points), jnp.nan, A.dtype)
-        sigma = debias(n * inverse, points, residuals, gradients).sigma
-        debiased = Debiased(points * jnp.nan, sigma, points[0] * jnp.nan, unknown, unknown)
-    return traces.residual / n, traces.fitted @ inverse, debiased, flags
+class Geometry(NamedTuple):
+    """What debiasing knows of the features: nothing but `scale` if they are independent.
+
+    Attributes:
+        scale: (n,), the factor on each coefficient's standard error; NaN where it has no interval.
+        covariance: Σ, if it is given.
+        precision: Its inverse.
+        space: The span of A's columns, if Σ is unknown and rows are left over.
+    """
+
+    scale: Array
+    covariance: Array | None = None
+    precision: Array | None = None
+    space: ColumnSpace | None = None
+
+    @classmethod
+    def of(cls, design: Correlated | None, A: Array, intercept: bool) -> "Geometry":
+        n = A.shape[1]
+        if design is not None and design.covariance is not None:
+            covariance = design.covariance.astype(A.dtype)
+            precision = invert(covariance)
+            return cls(jnp.sqrt(jnp.diag(precision)), covariance, precision)
+        if not residual_freedom(design, A.shape, intercept):
+            return cls(jnp.full(n, 1 if design is None else jnp.nan, A.dtype))
+        space = ColumnSpace.of(A, intercept)
+        # (AᵀA)⁻¹ d/n estimates Σ⁻¹, which puts σ and the scale in the units of the other designs.
+        return cls(
+            jnp.where(space.identified, jnp.sqrt((space.solver**2).sum(1) * space.freedom / n), jnp.nan), space=space
+        )
+
+    def debias(self, A: Array, point: Array, scores: Array, correction: Array, freedom: int | None) -> Debiased:
+        """Debias the (k, n) point with R and AᵀR. With `space`, R was solved from tr PK in place of τ̃."""
+        (m, n), space = A.shape, self.space
+        if space is not None:
+            estimates = point - space.freedom * (scores @ space.basis) @ space.solver.T
+            scores, fitted = n * space.remove(scores), estimates @ A.T
+            total = (fitted**2).mean(1) - space.intercept * fitted.mean(1) ** 2
+            share, spread = space.rank * space.freedom / (m * n), jnp.sqrt(2 / space.rank + 2 / space.freedom)
+        else:
+            estimates = point - (correction if self.precision is None else correction @ self.precision)
+            estimates = estimates * jnp.nan if freedom == 0 else estimates
+            total = (estimates * (estimates if self.covariance is None else estimates @ self.covariance)).mean(1)
+            share, spread = 1, (2 / n) ** 0.5
+        covariance = scores @ scores.T / n
+        noise = share * jnp.diag(covariance)
+        return Debiased(estimates, scores, covariance, total - noise, noise * spread)

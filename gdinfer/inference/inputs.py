@@ -1,17 +1,16 @@
 """Checks and conversions of the data that `infer` and its relatives take."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 
-from gdinfer._arrays import float_dtype, numeric, require_finite, require_key, traced
+from gdinfer._arguments import float_dtype, numeric, require_finite, response_dtype, traced
 from gdinfer._functions import as_function, require_length
-from gdinfer.descent import Descent, require_descent
+from gdinfer._keys import require_key
+from gdinfer.descent.description import Descent, require_descent
 
 
 class Data(NamedTuple):
@@ -23,30 +22,21 @@ class Data(NamedTuple):
     weights: Array | None
     key: Array | None
 
+    def weights_at(self, index: Any) -> Array | None:
+        """The row weights of the step of this index."""
+        if self.weights is None or self.weights.ndim == 1:
+            return self.weights
+        return self.weights[jnp.minimum(index, len(self.weights) - 1)]
+
     def require_finite(self) -> None:
         for name in ("A", "y", "init", "weights"):
             require_finite(getattr(self, name), name)
 
 
 def _as(array: Any, dtype: Any) -> Any:
-    if isinstance(array, Array) and not traced(array) and isinstance(array.sharding, NamedSharding):
-        # On a mesh with explicit axes, every operation would need its sharding spelt out.
-        mesh = array.sharding.mesh
-        if AxisType.Explicit in mesh.axis_types:
-            automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
-            array = jax.device_put(array, NamedSharding(automatic, array.sharding.spec))
     if isinstance(array, Array) and array.dtype == dtype and not array.weak_type:
         return array
     return jnp.asarray(array, dtype) if isinstance(array, Array) else jax.device_put(np.asarray(array, dtype))
-
-
-def with_automatic_sharding(function: Callable[..., Any], A: Array, *arguments: Any) -> Any:
-    """Call `function`, leaving sharding to the compiler even if A is traced on a mesh with explicit axes."""
-    mesh = jax.typeof(A).sharding.mesh
-    if AxisType.Explicit not in mesh.axis_types:
-        return function(*arguments)
-    with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
 
 
 def design_matrix(A: Any) -> Array:
@@ -69,13 +59,25 @@ def vector(value: Any, name: str, size: int, unit: str, dtype: Any) -> Array:
     return _as(value, dtype) if value.ndim == 1 else _as(value, dtype)[:, 0]
 
 
+def coefficients(value: Any, name: str, n: int, descent: Descent, dtype: Any) -> Array:
+    """Coefficients of the shape that the descent trains."""
+    if descent.outputs is None:
+        return vector(value, name, n, "column of A", dtype)
+    value = numeric(value, name)
+    if value.shape != (n, descent.outputs) and (value.shape, descent.outputs) != ((n,), 1):
+        raise ValueError(
+            f"{name} has shape {value.shape}, but needs a row per feature and a column per output: {n, descent.outputs}."
+        )
+    return _as(value, dtype).reshape(n, -1)
+
+
 def vector_or_sampler(value: Any, name: str) -> Any:
-    """A checked vector of coordinates, or a sampler of them."""
+    """A checked vector or matrix with one row per coordinate, or a sampler of them."""
     if callable(value):
         return as_function(value, name)
     value = numeric(value, name)
-    if value.ndim != 1 or not value.size:
-        raise ValueError(f"{name} must be a vector or a sampler (key, shape), but has shape {value.shape}.")
+    if value.ndim not in (1, 2) or not value.size:
+        raise ValueError(f"{name} must be a vector, a matrix or a sampler (key, shape), but has shape {value.shape}.")
     require_finite(value, name)
     return jnp.asarray(value, float_dtype(value))
 
@@ -92,9 +94,10 @@ def targets(y: Any, A: Array) -> Any:
 
 def _per_row(column: Any, name: str, A: Array) -> Array:
     column = numeric(column, name)
+    dtype = response_dtype(column, A.dtype)
     if column.ndim > 1 and len(column) == len(A) and column.shape[1:] != (1,):
-        return _as(column, A.dtype)
-    return vector(column, name, len(A), "row of A", A.dtype)
+        return _as(column, dtype)
+    return vector(column, name, len(A), "row of A", dtype)
 
 
 def prepare(descent: Descent, A: Any, y: Any, init: Any, weights: Any, key: Any) -> Data:
@@ -114,5 +117,5 @@ def prepare(descent: Descent, A: Any, y: Any, init: Any, weights: Any, key: Any)
         weights = _as(weights, A.dtype)
     if descent.minibatch or key is not None:
         key = require_key(key, "Drawing minibatches")
-    init = None if init is None else vector(init, "init", n, "column of A", A.dtype)
+    init = None if init is None else coefficients(init, "init", n, descent, A.dtype)
     return Data(A, targets(y, A), init, weights, key)

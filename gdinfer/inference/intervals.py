@@ -1,7 +1,7 @@
 """Confidence intervals and p-values from debiased iterates."""
 
 import dataclasses
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,32 +9,20 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from gdinfer._arrays import parameter, positive, traced
+from gdinfer._arguments import parameter, positive, traced
+from gdinfer._functions import static
 from gdinfer.diagnostics.flags import SPOILS_INTERVALS, Flag, describe, steps_text, warn
+from gdinfer.inference.debiasing import Evidence
+from gdinfer.inference.metrics import least_step
 from gdinfer.inference.strength import SignalStrength
 
-if TYPE_CHECKING:
-    from gdinfer.inference.path import Path
-
-_DETECTABLE = 2  # standard errors by which b²σ*² must exceed 0
-
-
-def least_step(values: Any, valid: Any, causes: str) -> Any:
-    """The step number of the least valid value; an int where it can be one."""
-    module = jnp if traced(values, valid) else np
-    usable = module.asarray(valid) & module.isfinite(values)
-    step = module.where(usable.any(-1), module.where(usable, values, np.inf).argmin(-1) + 1, 0)
-    if module is jnp or step.ndim:
-        return step
-    if step == 0:
-        raise ValueError(f"No step is valid, so there is no best one. {causes}")
-    return int(step)
+_DETECTABLE = 3.5  # standard errors by which b²σ*² must exceed 0; every step of a run is a chance to pass by luck
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Intervals:
-    """Inference for each coefficient at each step; row i belongs to step i + 1.
+    """Inference for each coefficient at each step that `steps` lists.
 
     Where descent diverged, all entries are NaN. Where the estimated bias is 0, the estimate is NaN and
     the interval is the whole line. With an estimated signal strength the intervals are Fieller's, which
@@ -48,6 +36,8 @@ class Intervals:
         pvalue: (T, n), two-sided, for the coefficient being 0. It does not depend on the bias.
         bias: (T,), the bias that was given or estimated.
         valid: (T,), False where the intervals of a step do not hold.
+        steps: (T,), the step numbers.
+        up_to_sign: Whether the sign of the bias was assumed, so that the intervals are for either μ* or −μ*.
     """
 
     estimate: Array
@@ -57,6 +47,8 @@ class Intervals:
     pvalue: Array
     bias: Array
     valid: Array
+    steps: Any = None
+    up_to_sign: bool = static(False)
 
     @property
     def width(self) -> Array:
@@ -65,10 +57,11 @@ class Intervals:
 
     def best_step(self) -> Any:
         """The valid step, counted from 1, of least mean width."""
-        return least_step(self.width, self.valid, "The warnings from `intervals` say why.")
+        return least_step(self.width, self.valid, self.steps, "The warnings from `intervals` say why.")
 
     def __repr__(self) -> str:
-        return f"Intervals(estimate, stderr, lower, upper, pvalue: shape {getattr(self.estimate, 'shape', None)})"
+        shape, note = getattr(self.estimate, "shape", None), ", up to sign" * self.up_to_sign
+        return f"Intervals(estimate, stderr, lower, upper, pvalue: shape {shape}{note})"
 
 
 def require_level(level: Any) -> float:
@@ -83,7 +76,7 @@ def critical_value(level: float, freedom: int | None) -> float:
     return float(-(special.ndtri(tail) if freedom is None else special.stdtrit(freedom, tail)))
 
 
-def bias_uncertainty(path: "Path", strength: SignalStrength) -> Array:
+def bias_uncertainty(path: Evidence, strength: SignalStrength) -> Array:
     """The relative standard error, by step, of a bias that rests on an estimated signal strength.
 
     Its two parts are positively correlated and enter with opposite signs, so this errs on the wide side.
@@ -108,19 +101,18 @@ def fieller(estimate: Array, noise: Array, uncertainty: Array, quantile: Array) 
     return jnp.where(estimate >= 0, inner, -outer), jnp.where(estimate >= 0, outer, -inner)
 
 
-def make_intervals(path: "Path", level: float, bias: Any, strength: Any) -> Intervals:
+def make_intervals(path: Evidence, level: float, bias: Any, strength: Any, sign: Any) -> Intervals:
     level = require_level(level)
     if (bias is None) == (strength is None):
         raise ValueError(
             "Give exactly one of bias and signal_strength: bias=1.0 for the linear model, a known or estimated "
             "signal_strength for any other, or signal_strength=1.0 for the direction of the signal alone."
         )
-    if path.freedom == 0:
-        raise ValueError(
-            "With correlated features, an unknown covariance and no more samples than parameters, no valid "
-            "intervals are known, because the data cannot tell a feature from combinations of the others. Give "
-            "Correlated(covariance=...), collect more samples, or keep fewer features. The risk still holds."
-        )
+    path.require_freedom()
+    if sign is not None:
+        if bias is not None:
+            raise ValueError("A known bias has its own sign. Drop sign, or give signal_strength in place of bias.")
+        sign = parameter(sign, "sign", lambda s: (np.abs(s) == 1) & (s.shape in ((), path.flags.shape[-1:])), "1 or -1")
     if bias is not None:
         bias = parameter(bias, "bias", lambda b: np.isfinite(b) & (b != 0), "finite and not 0")
         if bias.ndim and len(bias) != path.sigma.shape[-1]:
@@ -129,20 +121,24 @@ def make_intervals(path: "Path", level: float, bias: Any, strength: Any) -> Inte
         strength = positive(strength, "signal_strength")
         if strength.ndim:
             raise ValueError("signal_strength must be a single number.")
-    intervals = _intervals(path, critical_value(level, path.freedom), bias, strength)
+    intervals = _intervals(path, critical_value(level, path.freedom), bias, strength, sign)
     if not traced(intervals.valid):
         _explain(path, intervals)
     return intervals
 
 
 @jax.jit
-def _intervals(path: "Path", quantile: Array, bias: Any, strength: Any) -> Intervals:
+def _intervals(path: Evidence, quantile: Array, bias: Any, strength: Any, sign: Any) -> Intervals:
     dtype = path.sigma.dtype
     valid = path.flags & SPOILS_INTERVALS == 0
+    if sign is None and getattr(strength, "pull", None) is not None and path.scores is not None:
+        sign = jnp.where(strength.alignment(path.debiased, path.scores) < 0, -1, 1)
+    up_to_sign = bias is None and sign is None
     if bias is None:
         value = jnp.asarray(strength.value if isinstance(strength, SignalStrength) else strength, dtype)
-        bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value[..., None]
-        valid &= path.signal_energy > _DETECTABLE * path.signal_energy_stderr
+        bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value[..., None] * (1 if sign is None else sign)
+        sampling = 0 if path.signal_energy_noise is None else path.signal_energy_noise
+        valid &= path.signal_energy > _DETECTABLE * jnp.hypot(path.signal_energy_stderr, sampling)
     bias = jnp.broadcast_to(bias.astype(dtype), path.sigma.shape)
     sigma = jnp.where(path.flags & Flag.DIVERGED != 0, jnp.nan, path.sigma)
     noise, b = sigma[..., None] * path.scale[..., None, :], bias[..., None]
@@ -159,23 +155,23 @@ def _intervals(path: "Path", quantile: Array, bias: Any, strength: Any) -> Inter
         pvalue = jax.lax.erfc(score / 2**0.5)
     else:
         pvalue = jax.scipy.special.betainc(path.freedom / 2, 0.5, path.freedom / (path.freedom + score**2))
-    return Intervals(estimate, stderr, lower, upper, pvalue, bias, valid & jnp.isfinite(bias))
+    return Intervals(estimate, stderr, lower, upper, pvalue, bias, valid & jnp.isfinite(bias), path.steps, up_to_sign)
 
 
-def _explain(path: "Path", intervals: Intervals) -> None:
+def _explain(path: Evidence, intervals: Intervals) -> None:
     flags = np.asarray(path.flags)
-    for message in describe(flags, SPOILS_INTERVALS):
+    for message in describe(flags, path.steps, SPOILS_INTERVALS):
         warn(f"Some intervals do not hold, and are False in `valid`. {message}")
     weak = ~np.asarray(intervals.valid) & (flags & SPOILS_INTERVALS == 0)
     if weak.any():
         warn(
-            f"At {steps_text(weak)}: the bias cannot be told from 0, so the intervals do not hold and are False in "
+            f"At {steps_text(weak, path.steps)}: the bias cannot be told from 0, so the intervals do not hold and are False in "
             "`valid`; the p-values and the risk do hold. The signal may be absent, or descent has not found it: "
             "use other steps, a better start or more samples."
         )
     if (unbounded := np.asarray(intervals.valid) & np.isinf(intervals.width)).any():
         warn(
-            f"At {steps_text(unbounded)}: the signal strength is too uncertain to bound the coefficients, so the "
+            f"At {steps_text(unbounded, path.steps)}: the signal strength is too uncertain to bound the coefficients, so the "
             "intervals are infinite. Use a lower level, or signal_strength=1.0 for the direction alone."
         )
     collinear = np.flatnonzero(np.isnan(np.asarray(path.scale)).reshape(-1, path.scale.shape[-1]).any(0))

@@ -1,29 +1,26 @@
-"""`infer`: descent and the Onsager recursion in one compiled scan."""
+"""`infer`, and the same run in pieces: `start`, `step` and `advance`."""
 
-import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import average, cast_floats, derived_key, finite_or_zero, require_memory
-from gdinfer._step import data_step, initial_position, initial_state, step_weights
-from gdinfer.descent import Descent
-from gdinfer.diagnostics.design import independence_flags
-from gdinfer.diagnostics.flags import Flag, raised, report
-from gdinfer.diagnostics.smoothness import loss_flags, update_flags
-from gdinfer.diagnostics.stability import Monitor, curvature_score, oscillation_flags, row_losses, stable
-from gdinfer.inference.advice import step_size_advice
+from gdinfer._arguments import count, traced
+from gdinfer._recording import Recording
+from gdinfer.descent.description import Descent, tabulated
+from gdinfer.diagnostics.advice import step_size_advice
+from gdinfer.diagnostics.derivatives import guarded
+from gdinfer.diagnostics.flags import report
 from gdinfer.inference.correlated import Correlated, require_design
-from gdinfer.inference.debiasing import debias, probe_and_debias, residual_freedom
-from gdinfer.inference.inputs import Data, prepare, with_automatic_sharding
-from gdinfer.inference.path import Path, mean_and_stderr
-from gdinfer.onsager.extrapolation import spread_back
-from gdinfer.onsager.linearisation import linearise, state_size
-from gdinfer.onsager.probed import TANGENTS, probe_count
-from gdinfer.onsager.recursion import Recursion, extend_inverse
+from gdinfer.inference.driver import go_on, in_parts, single_step, start_state, whole_run
+from gdinfer.inference.footprint import require_room
+from gdinfer.inference.inputs import Data, prepare
+from gdinfer.inference.path import Path
+from gdinfer.inference.starting import with_room
+from gdinfer.inference.state import Record, State
+from gdinfer.onsager.memory import plan
 
 
 def infer(
@@ -35,11 +32,15 @@ def infer(
     weights: Any = None,
     design: Correlated | None = None,
     key: Array | None = None,
+    memory: int | str | None = None,
+    record: int | None = None,
+    progress: bool | None = None,
+    patience: int | None = None,
     approximate: bool = False,
 ) -> Path:
     """Run `descent` on one data set, with debiased coefficients and the test error at every step.
 
-    It computes in A's dtype and on A's devices, and works under `jit` and `vmap`. Called eagerly it
+    It computes in A's dtype and on A's devices, and works under `jit`, `vmap` and `grad`. Called eagerly it
     raises or warns when an assumption fails; traced, it reports through `Path.valid` and `Path.flags`.
 
     Args:
@@ -48,16 +49,19 @@ def infer(
             sharded over devices.
         y: The m responses. For other per-row data, give a tuple or dict of arrays; the loss then
             gets a tuple or dict of one row's entries as its target.
-        init: The starting coefficients, zeros by default. They must not be fitted to this A and y.
+        init: The starting coefficients, zeros by default. They must not be fitted to this A and y:
+            to go on from a fit, use `advance`.
         weights: Row weights of shape (m,) or (T, m), such as minibatch masks, chosen without looking
             at A. They weight the gradient; risks remain plain means over rows.
         design: `Correlated(...)` if the features are correlated.
         key: A random key, needed for `batch_fraction`. It also seeds the probes of `Correlated`,
             which are otherwise fixed.
-        approximate: For runs of hundreds of steps on independent features: compute ever fewer rows of τ
-            exactly and extrapolate the others, so that their cost grows as T² and not T³. Each exact row
-            checks the extrapolation, and steps where it failed are flagged. It has no effect with an optimiser
-            or a prox other than `l2`, and saves nothing under `vmap`.
+        memory: By default, exact for runs of up to 64 steps, and a number of slots that grows as log T for longer
+            ones. Or a number of slots, rounded up to a multiple of 3. Or "exact", whose cost grows as T³.
+        record: Keep only every so-many-th step, and the last.
+        progress: Whether to show a bar. By default long eager runs do, in a terminal or notebook, after two seconds.
+        patience: Stop an eager run once the risk has not fallen for about so many steps.
+        approximate: Has no effect; see `memory`.
 
     Example:
         >>> import gdinfer as gi
@@ -68,146 +72,138 @@ def infer(
     """
     data = prepare(descent, A, y, init, weights, key)
     require_design(design, data.A.shape[1])
-    if approximate and design is not None:
-        raise ValueError("approximate=True is for independent features. Lower the probes of Correlated instead.")
-    path = with_automatic_sharding(lambda *args: run(*args, approximate), data.A, descent, data, design)
-    report(path.flags, lambda: step_size_advice(descent, data, lambda d: run(d, data, design, approximate).flags))
+    descent, patience = tabulated(descent), _patience(patience, descent, data)
+    path = unreported(descent, data, design, memory, record, progress, patience)
+    _report(path, descent, data, lambda slower: unreported(slower, data, design, memory, record, progress, patience))
     return path
 
 
-def run_memory(descent: Descent, m: int, n: int, dtype: Any, design: Correlated | None) -> int:
-    """An estimate of the bytes that one run needs beside A."""
-    T = descent.steps
-    k = state_size(jax.eval_shape(initial_state, descent, jax.ShapeDtypeStruct((n,), dtype)).coefficients)
-    size = T * (7 * m + (7 + k * (k + 1)) * n) + 10 * T**2
-    if design is not None:
-        size += max(TANGENTS, probe_count(design.probes, m)) * (4 * m + 2 * (k + 1) * n)
-        if design.covariance is not None or m > n:
-            size += 5 * n**2 + 2 * m * n * (design.covariance is None)
-    return size * np.dtype(dtype).itemsize
-
-
-class _Record(NamedTuple):
-    """What one step leaves behind. The last four depend on the design."""
-
-    iterate: Array
-    point: Array
-    offset: Array
-    fitted: Array
-    residual: Array
-    gradient: Array
-    train_loss: Array
-    score: Array
-    swing: Array
-    flags: Array
-    tau: Any = None
-    rho: Any = None
-    curvature: Any = None
-    jacobian: Any = None
-
-
-def _descend(descent: Descent, data: Data, independent: bool, approximate: bool) -> tuple[Array, _Record, Array]:
-    """Return the initial predictions, the records, and τ̃⁻¹ for independent features."""
-    A, y, T = data.A, data.y, descent.steps
-    m, n = A.shape
-    start = initial_position(descent, A, data.init)
-    weighted = data.weights is not None or descent.minibatch
-
-    def step(carry: tuple[Any, ...], t: Array) -> tuple[tuple[Any, ...], _Record]:
-        position, monitor, recursion, inverse = carry
-        before, earlier = position.state.coefficients, position.fitted
-        weights = step_weights(descent, data.weights, data.key, t, position.fitted)
-        position, (residual, curvature, gradient) = data_step(descent, A, y, weights, position, t)
-        iterate = position.state.coefficients.iterate
-        jacobian, coupled = linearise(descent, before, descent.step_size_at(t).astype(A.dtype) * gradient, t)
-        train_loss = average(row_losses(descent, position.fitted, y, t))
-        monitor = monitor.observe(iterate - before.iterate, train_loss)
-        # Later rows meet earlier ones in matrix products, where 0 × NaN would spoil the valid steps.
-        record = _Record(
-            iterate,
-            before.point,
-            position.state.offset,
-            position.fitted,
-            finite_or_zero(residual),
-            finite_or_zero(gradient),
-            train_loss,
-            curvature_score(curvature),
-            monitor.swing(earlier, position.fitted),
-            monitor.flags | raised(coupled, Flag.COUPLED),
-        )
-        if not independent:
-            return (position, monitor, None, inverse), record._replace(curvature=curvature, jacobian=jacobian)
-        recursion, tau = recursion.tau_row(descent, t, curvature, m / n)
-        recursion, rho = recursion.rho_row(descent, t, jacobian, tau)
-        inverse = extend_inverse(inverse, tau[:T], t)
-        return (position, monitor, recursion, inverse), record._replace(
-            tau=tau[:T], rho=rho[:T], flags=record.flags | recursion.flags
-        )
-
-    block = start.state.coefficients
-    carry = (
-        start,
-        Monitor.start(descent, block.iterate, start.fitted, y),
-        Recursion.start(descent, block, y, m, weighted, approximate) if independent else None,
-        jnp.zeros((T, T), A.dtype),
-    )
-    (*_, inverse), records = jax.lax.scan(step, carry, jnp.arange(T))
-    return start.fitted, records, inverse
-
-
-@functools.partial(jax.jit, static_argnums=3)
-@jax.default_matmul_precision("highest")
-def run(descent: Descent, data: Data, design: Correlated | None, approximate: bool = False) -> Path:
-    """The compiled part of `infer`."""
-    A, y, T = data.A, data.y, descent.steps
-    descent = cast_floats(descent, A.dtype)
-    require_memory(
-        A.nbytes + run_memory(descent, len(A), A.shape[1], A.dtype, design),
-        f"Running {T:,} steps on a {A.shape[0]:,} x {A.shape[1]:,} design",
-        "Take fewer steps (momentum helps), or use float32.",
-    )
-    initial, records, inverse = _descend(descent, data, design is None, approximate)
-    step_sizes = descent.step_size_at(jnp.arange(T)).astype(A.dtype)
-    flags = records.flags
-    if design is None:
-        tau, rho = records.tau, records.rho
-        debiased = debias(inverse, records.point, records.residual, records.gradient)
-        flags |= independence_flags(A) | (spread_back(flags) if approximate else 0)
+def unreported(
+    descent: Descent,
+    data: Data,
+    design: Correlated | None = None,
+    memory: int | str | None = None,
+    record: int | None = None,
+    progress: bool | None = False,
+    patience: int | None = None,
+) -> Path:
+    """`infer` on prepared data, without its warnings and errors for the flags."""
+    planned, recording = plan(memory, descent), Recording.of(descent.steps, record)
+    require_room(descent, data.A, design, planned, recording)
+    if traced(descent, data, design) or not in_parts(descent.steps, progress, patience):
+        path, kinked = whole_run(descent, data, design, planned, recording)
     else:
-        key = derived_key(jax.random.key(0) if data.key is None else data.key, T)
-        history = (records.point, records.residual, records.gradient, records.curvature, records.jacobian)
-        tau, rho, debiased, design_flags = probe_and_debias(descent, design, A, key, *history)
-        rho = jnp.where(step_sizes > 0, rho / step_sizes, 0)
-        unresolved = (jnp.abs(records.score) <= 1) & records.residual.any(1)
-        flags |= design_flags | raised(jnp.cumsum(unresolved) > 0, Flag.UNRESOLVED)
+        state, path = go_on(descent, data, start_state(descent, data, design, planned), recording, progress, patience)
+        kinked = state.monitor.kinked
+    return guarded(descent, kinked, path)
 
-    held_out = records.fitted - (rho * step_sizes) @ records.residual
-    risk, risk_stderr = mean_and_stderr(descent.loss, held_out, y)
-    flags |= raised(~jnp.isfinite(risk), Flag.DIVERGED) | oscillation_flags(descent, records.swing, debiased.sigma)
-    usable = stable(flags)
-    flags |= raised(usable & (records.score <= 1), Flag.FLAT)
-    flags |= loss_flags(descent, initial, records.fitted, y, usable)
-    flags |= update_flags(descent, records.point, records.gradient, usable)
-    flags |= raised((flags & Flag.COUPLED).any(), Flag.COUPLED)
-    return Path(
-        iterates=records.iterate,
-        intercepts=records.offset,
-        tau=step_sizes[:, None] * tau,
-        rho=rho,
-        debiased=debiased.estimates,
-        sigma=debiased.sigma,
-        loo_predictions=held_out,
-        risk=risk,
-        risk_stderr=risk_stderr,
-        train_loss=records.train_loss,
-        flags=flags,
-        scale=debiased.scale,
-        signal_energy=debiased.energy,
-        signal_energy_stderr=debiased.energy_stderr,
-        points=records.point,
-        gradients=records.gradient,
-        step_sizes=step_sizes,
-        initial_predictions=initial,
-        targets=y,
-        freedom=residual_freedom(design, A.shape, descent.intercept),
-    )
+
+def start(
+    descent: Descent,
+    A: Any,
+    y: Any,
+    *,
+    init: Any = None,
+    weights: Any = None,
+    design: Correlated | None = None,
+    key: Array | None = None,
+    memory: int | str | None = None,
+) -> State:
+    """The state before the first step. The arguments are those of `infer`.
+
+    The default memory suits a run of about `descent.steps` steps, and is exact for the first 64 if that is all.
+    Give `weights` here too if `step` will get any inside a compiled loop, which must not change the state's shape.
+
+    Example:
+        >>> import gdinfer as gi
+        >>> A, y = gi.models.linear().sample(jax.random.key(0), np.ones(100), 150)
+        >>> descent = gi.Descent(gi.losses.squared(), steps=20, step_size=0.2)
+        >>> state, record = step(descent, start(descent, A, y), A, y)
+        >>> state, path = advance(descent, state, A, y, record=10)
+        >>> int(record.step), path.steps.tolist()
+        (1, [11, 21])
+    """
+    data = prepare(descent, A, y, init, weights, key)
+    require_design(design, data.A.shape[1])
+    planned = plan(memory, descent, resumable=True)
+    require_room(descent, data.A, design, planned, Recording(1, 1))
+    return start_state(tabulated(descent), data, design, planned)
+
+
+def step(descent: Descent, state: State, A: Any, y: Any, *, weights: Any = None) -> tuple[State, Record]:
+    """One step, for your own loop. Called eagerly, it warns of each flag at the step that first raises it."""
+    data = _data_for(state, descent, A, y, weights)
+    if not traced(state) and state.past.slots is None and state.steps >= len(state.past.u):
+        state = with_room(state, 2 * int(state.steps))
+    after, record = single_step(descent, data, state)
+    if not traced(record.flags, state):
+        known = state.flags if state.clock.entry else 0
+        report(np.asarray(record.flags & ~known)[None], lambda: data.require_finite() or "", record.step[None])
+    return after, guarded(descent, after.monitor.kinked, record)
+
+
+def advance(
+    descent: Descent,
+    state: State,
+    A: Any,
+    y: Any,
+    *,
+    weights: Any = None,
+    record: int | None = None,
+    progress: bool | None = None,
+    patience: int | None = None,
+) -> tuple[State, Path]:
+    """Take `descent.steps` more steps, and return a `Path` of those alone. The keywords are those of `infer`.
+
+    The loss, prox, step size or optimiser may differ from those before: the recursion's memory carries over, so a
+    warm start stays valid. Momentum, or an optimiser's state, carries over if it has the same structure, and
+    schedules then go on counting; otherwise both begin afresh. Arrays of T numbers belong to these T steps.
+    """
+    data, recording = _data_for(state, descent, A, y, weights), Recording.of(descent.steps, record)
+    patience = _patience(patience, descent, data, state)
+    taken = len(state.past.u) if traced(state.steps) else int(state.steps)
+    require_room(descent, data.A, None, plan(9, descent, True), recording)
+    state = with_room(state, taken + descent.steps)
+    after, path = go_on(descent, data, state, recording, progress, patience)
+    _report(path, descent, data, lambda slower: go_on(slower, data, state, recording, progress, patience)[1])
+    return after, guarded(descent, after.monitor.kinked, path)
+
+
+def _patience(patience: Any, *inputs: Any) -> int | None:
+    if patience is not None and traced(inputs):
+        raise TypeError("patience makes the length of the result depend on the data. Drop it under jit, vmap and grad.")
+    return None if patience is None else count(patience, "patience")
+
+
+def _report(path: Path, descent: Descent, data: Data, rerun: Callable[[Descent], Path]) -> None:
+    def advise() -> str:
+        data.require_finite()
+        return step_size_advice(descent, data.A, data.y, data.init, data.weights_at(0), lambda d: rerun(d).flags)
+
+    report(path.flags, advise, path.steps)
+
+
+def _data_for(state: State, descent: Descent, A: Any, y: Any, weights: Any) -> Data:
+    """Check that a state can go on with this descent and these data."""
+    if not isinstance(state, State):
+        raise TypeError(f"Expected a State from gdinfer.start or gdinfer.load, not {type(state).__name__}.")
+    if isinstance(descent, Descent) and descent.minibatch and state.key_data is None:
+        raise ValueError("Drawing minibatches needs a random key. Pass key=jax.random.key(0) to start.")
+    key = None if state.key_data is None else jax.random.wrap_key_data(state.key_data, impl=state.key_kind)
+    data = prepare(descent, A, y, None, weights, key)
+    theirs, ours = (len(state.position.fitted), *state.iterate.shape), (*data.A.shape, *descent.prediction_shape)
+    if theirs != ours:
+        raise ValueError(
+            f"The state is for (samples, features, outputs) = {theirs}, but A and the descent give {ours}. "
+            "A run must keep its data and its outputs; for others, start anew."
+        )
+    if state.iterate.dtype != data.A.dtype:
+        raise ValueError(
+            f"The state is in {state.iterate.dtype} and A in {data.A.dtype}. Pass A in the state's precision; "
+            'for float64, call jax.config.update("jax_enable_x64", True) first.'
+        )
+    if state.geometry.space is not None and not traced(state) and state.geometry.space.intercept != descent.intercept:
+        raise ValueError(
+            "With an unknown covariance a run cannot gain or lose its intercept. Start with the one you need."
+        )
+    return data

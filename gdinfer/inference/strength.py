@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import cast_floats, require_finite, traced
+from gdinfer._arguments import cast_floats, require_finite, traced
 from gdinfer.inference.correlated import ColumnSpace, Correlated, invert, require_design
 from gdinfer.inference.inputs import design_matrix, vector
 from gdinfer.models import Model, require_model
@@ -34,11 +34,23 @@ class SignalStrength:
         value: The estimate, or NaN if the moment could not be inverted in a traced call.
         stderr: Its standard error.
         intercept: The model's intercept, estimated or taken as given.
+        contrast: (m,), the centred responses over m, with the sign of the model's slope.
+        pull: (n,), Aᵀ times the contrast.
     """
 
     value: Array
     stderr: Array
     intercept: Array
+    contrast: Any = None
+    pull: Any = None
+
+    def alignment(self, debiased: Array, scores: Array) -> Array:
+        """By step, the covariance of the contrast with a new row's debiased prediction, which has the sign of b."""
+        if (debiased.shape[-1], scores.shape[-1]) != (self.pull.shape[-1], self.contrast.shape[-1]):
+            raise ValueError("This signal strength was estimated on other data. Pass its .value, and give sign.")
+        return (debiased * self.pull[..., None, :]).sum(-1, where=~jnp.isnan(debiased)) + (
+            scores * self.contrast[..., None, :]
+        ).sum(-1)
 
     @property
     def valid(self) -> Array:
@@ -133,11 +145,12 @@ def _mean_response(model: Model, dtype: Any) -> Callable[[Array], Array]:
 
 
 class _Curve(NamedTuple):
-    """The model's q, mean of y and intercept at some strengths."""
+    """The model's q, mean of y, intercept and signed root of q at some strengths."""
 
     moment: Array
     mean: Array
     intercept: Array
+    slope: Array
 
 
 def _curve(response: Callable[[Array], Array], strengths: Array, intercept: Array, goal: Array | None) -> _Curve:
@@ -160,7 +173,7 @@ def _curve(response: Callable[[Array], Array], strengths: Array, intercept: Arra
     mean = found @ weights
     slope = (found - mean[:, None]) @ (weights * nodes)
     rounding = 100 * jnp.finfo(found.dtype).eps * (jnp.abs(found) @ weights)
-    return _Curve(jnp.where(jnp.abs(slope) <= rounding, 0, slope**2), mean, c)
+    return _Curve(jnp.where(jnp.abs(slope) <= rounding, 0, slope**2), mean, c, slope)
 
 
 def _invert(model: Model, A: Array, y: Array, design: Correlated | None, centre: bool) -> tuple[Any, ...]:
@@ -194,7 +207,9 @@ def _invert(model: Model, A: Array, y: Array, design: Correlated | None, centre:
     ]
     failure = jnp.select(failures, [1, 2, 3, 4], 0)
     result = SignalStrength(value, jnp.sqrt(variance) / by_strength, local.intercept[0])
-    return jax.tree.map(lambda x: jnp.where(failure > 0, jnp.nan, x), result), failure, offset
+    result = jax.tree.map(lambda x: jnp.where(failure > 0, jnp.nan, x), result)
+    contrast = jnp.where(local.slope[0] < 0, -1, 1) * (y - y.mean()) / m
+    return dataclasses.replace(result, contrast=contrast, pull=contrast @ A), failure, offset
 
 
 @functools.partial(jax.jit, static_argnums=4)

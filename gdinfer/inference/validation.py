@@ -1,7 +1,6 @@
 """K-fold and exact leave-one-out validation along the whole path."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,17 +8,21 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import cast_floats, count, derived_key, require_memory
-from gdinfer._functions import as_function
-from gdinfer._step import Position, data_step, initial_position, step_weights
-from gdinfer.descent import Descent
+from gdinfer._arguments import count
+from gdinfer._devices import require_memory
+from gdinfer._functions import Function, as_function, over_rows, scalar_value, static, takes
+from gdinfer._keys import derived_key
+from gdinfer.descent.description import Clock, Descent, tabulated
+from gdinfer.descent.head import HeadLayout
+from gdinfer.descent.rows import row_losses, step_weights
+from gdinfer.descent.step import Position, descend, initial_position
+from gdinfer.diagnostics.advice import step_size_advice
 from gdinfer.diagnostics.flags import SPOILS_ALL, Flag, raised, report
 from gdinfer.diagnostics.smoothness import target_flags
-from gdinfer.diagnostics.stability import Monitor, row_losses
-from gdinfer.inference.advice import step_size_advice
+from gdinfer.diagnostics.stability import Motion, loss_ceiling
+from gdinfer.inference.driver import compiled
 from gdinfer.inference.inputs import Data, prepare
-from gdinfer.inference.intervals import least_step
-from gdinfer.inference.path import mean_and_stderr
+from gdinfer.inference.metrics import least_step, mean_and_stderr, step_numbers
 
 _CHUNK_ENTRIES = 2**20  # folds × (m + n) in one product
 
@@ -30,11 +33,14 @@ class CrossValidation:
     """The result of `cross_validate`; row i belongs to step i + 1.
 
     Attributes:
-        predictions: (T, m), each row's prediction from the descent that left its fold out.
+        predictions: (T, m) or (T, m, k), each row's prediction from the descent that left its fold out.
         risk: (T,), their mean loss.
         risk_stderr: (T,), its standard error as a mean over rows.
         flags: (T,), what is wrong with each step, as bits of `Flag`.
         targets: y.
+        heads: With a head, that of each step and fold: its leaves begin with the axes (T, folds).
+        fold: With a head, (m,), the fold of each row.
+        head_layout: What restores those leaves of a head that are not numbers.
     """
 
     predictions: Array
@@ -42,6 +48,9 @@ class CrossValidation:
     risk_stderr: Array
     flags: Array
     targets: Any
+    heads: Any = None
+    fold: Array | None = None
+    head_layout: HeadLayout | None = static(None)
 
     @property
     def valid(self) -> Array:
@@ -50,11 +59,35 @@ class CrossValidation:
 
     def risk_of(self, metric: Callable[..., Any]) -> Array:
         """The validated error at every step under a scalar `metric(prediction, target)`."""
-        return mean_and_stderr(as_function(metric, "metric"), self.predictions, self.targets)[0]
+        return _risks(as_function(metric, "metric"), self)[0]
 
     def best_step(self) -> Any:
         """The valid step, counted from 1, of least risk."""
-        return least_step(self.risk, self.valid, "Lower the step size.")
+        return least_step(self.risk, self.valid, None, "Lower the step size.")
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _risks(metric: Function, result: CrossValidation) -> tuple[Array, Array]:
+    steps, layout = jnp.asarray(step_numbers(result)), result.head_layout
+    if result.heads is None or not takes(metric, "head"):
+        return mean_and_stderr(metric, result.predictions, result.targets, steps, None, None)
+    if steps.ndim > 1:
+        return jax.vmap(_risks, (None, 0))(metric, result)
+
+    def one_step(found: tuple[Array, Array, Any]) -> Array:
+        predictions, step, heads = found
+
+        def one_row(function: Function, prediction: Array, row: Any) -> Array:
+            head = jax.tree.map(lambda leaf: leaf[row[1].astype(int)], heads)
+            return scalar_value(
+                function, prediction, row[0], step, layout.filled(jax.tree.leaves(head)) if layout else head
+            )
+
+        return over_rows(one_row, metric, predictions, (result.targets, result.fold))
+
+    values = jax.lax.map(one_step, (result.predictions, steps, result.heads))
+    return values.mean(1), values.std(1, ddof=1) / values.shape[1] ** 0.5
 
 
 def cross_validate(
@@ -85,16 +118,27 @@ def cross_validate(
     data = prepare(descent, A, y, init, weights, key)
     if count(folds, "folds", 2) > len(data.A):
         raise ValueError(f"folds is {folds}, but there are {len(data.A)} rows. That many folds is leave-one-out.")
+    descent = tabulated(descent)
     result = _validate(descent, data, folds)
-    report(result.flags, lambda: step_size_advice(descent, data, lambda d: _validate(d, data, folds).flags))
+
+    def advise() -> str:
+        data.require_finite()
+        return step_size_advice(
+            descent, data.A, data.y, data.init, data.weights_at(0), lambda slower: _validate(slower, data, folds).flags
+        )
+
+    report(result.flags, advise)
     return result
 
 
 def fold_step(descent: Descent, data: Data, masks: Array, positions: Position, t: Array) -> Position:
     """One step of several descents at once, each on the rows that its row of `masks` keeps."""
-    shared = step_weights(descent, data.weights, data.key, t, masks[0])
+    shared, tick = (
+        step_weights(descent, data.weights_at(t), data.key, t, masks[0]),
+        descent.tick(Clock(t, t, t), data.A.dtype),
+    )
     weights = masks if shared is None else masks * shared
-    return jax.vmap(lambda w, position: data_step(descent, data.A, data.y, w, position, t)[0])(weights, positions)
+    return jax.vmap(lambda w, position: descend(descent, data.A, data.y, w, position, tick)[0])(weights, positions)
 
 
 def fold_starts(descent: Descent, data: Data, number: int) -> Position:
@@ -102,36 +146,42 @@ def fold_starts(descent: Descent, data: Data, number: int) -> Position:
     return jax.tree.map(lambda leaf: jnp.repeat(leaf[None], number, axis=0), start)
 
 
-@functools.partial(jax.jit, static_argnums=2)
-@jax.default_matmul_precision("highest")
+@compiled(2)
 def _validate(descent: Descent, data: Data, folds: int) -> CrossValidation:
-    (m, n), dtype, T = data.A.shape, data.A.dtype, descent.steps
-    descent = cast_floats(descent, dtype)
-    require_memory(data.A.nbytes + 4 * T * m * dtype.itemsize, f"Validating {T:,} steps", "Take fewer steps.")
+    (m, n), dtype, T, k = data.A.shape, data.A.dtype, descent.steps, descent.outputs or 1
+    require_memory(data.A.nbytes + 4 * T * m * k * dtype.itemsize, f"Validating {T:,} steps", "Take fewer steps.")
     rank = jnp.arange(m) if data.key is None else jax.random.permutation(derived_key(data.key, T), m)
     fold = rank % folds
-    chunks = -(-folds // max(16, _CHUNK_ENTRIES // (m + n)))
+    chunks = -(-folds // max(16, _CHUNK_ENTRIES // (k * (m + n))))
     size = -(-folds // chunks)
 
-    def one_chunk(results: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], None]:
+    def one_chunk(results: tuple[Array, Array], first: Array) -> tuple[tuple[Array, Array], Any]:
         masks = (fold != first + jnp.arange(size)[:, None]).astype(dtype)
         own = jnp.clip(fold - first, 0, size - 1)
+        start = fold_starts(descent, data, size)
+        ceiling = loss_ceiling(row_losses(descent, start.fitted[0], data.y, descent.head_values, 0))
 
-        def step(carry: tuple[Position, Monitor], t: Array) -> tuple[tuple[Position, Monitor], tuple[Array, Array]]:
-            before, monitor = carry
+        def step(carry: tuple[Position, Motion], t: Array) -> tuple[tuple[Position, Motion], tuple[Any, ...]]:
+            before, motion = carry
             after = fold_step(descent, data, masks, before, t)
             # The chunk's first fold stands for all in judging stability.
-            loss = jnp.where(masks[0] > 0, row_losses(descent, after.fitted[0], data.y, t), 0).mean()
-            monitor = monitor.observe(after.state.coefficients.iterate[0] - before.state.coefficients.iterate[0], loss)
-            return (after, monitor), (after.fitted[own, jnp.arange(m)], monitor.flags)
+            old, new = jax.tree.map(lambda leaf: leaf[0], (before.learner.iterate, after.learner.iterate))
+            loss = jnp.where(masks[0] > 0, row_losses(descent, after.fitted[0], data.y, new.head, t), 0).mean()
+            motion = motion.observe(new.coefficients - old.coefficients, loss, ceiling)
+            return (after, motion), (after.fitted[own, jnp.arange(m)], motion.diverged, after.learner.iterate.head)
 
-        start = fold_starts(descent, data, size)
-        monitor = Monitor.start(descent, start.state.coefficients.iterate[0], start.fitted[0], data.y)
-        predictions, flags = jax.lax.scan(step, (start, monitor), jnp.arange(T))[1]
-        return (jnp.where(fold - first == own, predictions, results[0]), flags | results[1]), None
+        motion = Motion.start(start.learner.iterate.coefficients[0])
+        predictions, diverged, heads = jax.lax.scan(step, (start, motion), jnp.arange(T))[1]
+        here = (fold - first == own).reshape(m, *(1,) * len(descent.prediction_shape))
+        return (jnp.where(here, predictions, results[0]), diverged | results[1]), heads
 
-    empty = (jnp.zeros((T, m), dtype), jnp.zeros(T, jnp.int32))
-    (predictions, flags), _ = jax.lax.scan(one_chunk, empty, jnp.arange(chunks) * size)
-    risk, stderr = mean_and_stderr(descent.loss, predictions, data.y)
-    flags |= raised(~jnp.isfinite(risk), Flag.DIVERGED) | target_flags(descent, data.y)
-    return CrossValidation(predictions, risk, stderr, flags, data.y)
+    empty = (jnp.zeros((T, m, *descent.prediction_shape), dtype), jnp.zeros(T, bool))
+    (predictions, diverged), heads = jax.lax.scan(one_chunk, empty, jnp.arange(chunks) * size)
+    result = CrossValidation(predictions, diverged, diverged, diverged, data.y)
+    if layout := descent.head_layout:
+        by_fold = [leaf.swapaxes(0, 1).reshape(T, -1, *leaf.shape[3:])[:, :folds] for leaf in heads]
+        kept = layout if layout.has_constants else None
+        result = dataclasses.replace(result, heads=layout.filled(by_fold, constants=False), fold=fold, head_layout=kept)
+    risk, stderr = _risks(descent.loss, result)
+    flags = raised(diverged | ~jnp.isfinite(risk), Flag.DIVERGED) | target_flags(descent, data.y)
+    return dataclasses.replace(result, risk=risk, risk_stderr=stderr, flags=flags)

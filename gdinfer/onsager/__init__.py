@@ -1,1 +1,1 @@
-"""The Onsager matrices: the sample side, the coordinate side, and the probed form for correlated features."""
+"""The Onsager recursion and its memory. `recursion` is Algorithm 1; the other files serve it."""

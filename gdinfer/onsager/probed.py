@@ -1,31 +1,23 @@
-"""The Onsager matrices of correlated features, measured on the actual A with random probes."""
+"""The rows of τ̃ and ρ̃ for correlated features, measured on the actual A with random probes.
+
+Nudge the predictions of step s by ε, and let K and H be the m × m responses of u_t and of Aμ^t. Then τ̃ = tr K / n
+and ρ̃ = tr H (tr K)⁻¹. With several outputs tr K is often singular, so ρ̃ is found from a second set of probes that
+nudge u itself; their K starts as the identity.
+"""
 
 from typing import Any, NamedTuple
 
-import chex
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdinfer._arrays import at, finite_or_zero, put
-from gdinfer.descent import Descent
-from gdinfer.onsager.linearisation import point_index
-
-TANGENTS = 48  # pushed through A together: enough for a fast product, few enough to skip most zeros
-
-
-class Traces(NamedTuple):
-    """(T, T) traces of the responses at step t to a perturbation of the predictions at step s.
-
-    Attributes:
-        residual: tr K, for K = ∂u_t/∂ε.
-        fitted: tr H, for H = ∂(Aμ^t)/∂ε.
-        projected: tr PK, for the projection P of `probe_traces`; tr K without one.
-    """
-
-    residual: Array
-    fitted: Array
-    projected: Array
+from gdinfer._kernels import each_times
+from gdinfer.descent.description import Descent, Tick
+from gdinfer.onsager.linearisation import iterate_rows
+from gdinfer.onsager.recursion import Solved, echo
+from gdinfer.onsager.sides import averaging, nudge
+from gdinfer.onsager.slots import Join
+from gdinfer.onsager.sweep import tile_size
 
 
 def probe_count(probes: int | None, rows: int) -> int:
@@ -40,50 +32,81 @@ def draw_probes(key: Array, probes: int | None, rows: int, dtype: Any) -> Array:
     return jax.random.rademacher(key, (number, rows), dtype)
 
 
-def probe_traces(
-    descent: Descent, A: Array, curvatures: Array, jacobians: Array, probes: Array, projected: Array
-) -> Traces:
-    """Push one tangent per probe and source step through the linearised descent.
+def push(descent: Descent, tick: Tick, jacobian: Array, tangents: Array, gradient: Array) -> Array:
+    """The tangents (rows, b, n) of the learner's state after a step, given the tangents (k, b, n) of its g."""
+    k = len(gradient)
+    return each_times(jacobian[:, :k], tick.step_size * gradient) + each_times(jacobian[:, k:], tangents)
 
-    Source steps are taken a few at a time, each group from its own first step on, so memory does not
-    grow with T. The intercept is one number and is treated as a known offset.
 
-    Args:
-        descent: The algorithm.
-        A: The design.
-        curvatures: (T, m), the ℓ of each step.
-        jacobians: (T, k + 1, k, n), the update's derivatives at each step.
+class Probed(NamedTuple):
+    """Stands in for `Recursion`.
+
+    Attributes:
         probes: (P, m).
-        projected: (P, m), the probes after a projection.
+        pulled: (P, n), Aᵀ times the probes.
+        projected: (P, m), the probes after a projection P, for tr PK.
+        tangents: (rows, slots, k, kinds, P, n), the state's response to each probe in each slot and output.
+        inverse: (tr K)⁻¹.
+        rho_iterate: The newest row of ρ̃.
     """
-    steps, (number, rows), arrays = descent.steps, probes.shape, jacobians.shape[2]
-    chex.assert_shape([curvatures, jacobians], (steps, ...))
-    chex.assert_equal_shape([probes, projected])
-    group = max(1, min(TANGENTS // number, -(-steps // 4)))
-    groups = -(-steps // group)
-    pulled = probes @ A
 
-    def one_group(first: Array) -> Array:
-        sources = first + jnp.arange(group)
+    probes: Array
+    pulled: Array
+    projected: Array
+    tangents: Array
+    inverse: Solved
+    rho_iterate: Array
 
-        def one_step(t: Array, carry: tuple[list[Array], Array]) -> tuple[list[Array], Array]:
-            tangents, traces = carry
-            predictions = (tangents[point_index(descent)] @ A.T).reshape(group, number, rows)
-            residuals = at(curvatures, t) * (predictions + (sources == t)[:, None, None] * probes)
-            inputs = [*tangents, descent.step_size_at(t).astype(A.dtype) * (residuals.reshape(-1, rows) @ A)]
-            tangents = [
-                sum(
-                    (at(jacobians, t)[a, b] * inputs[a] for a in range(arrays)),
-                    at(jacobians, t)[-1, b] * inputs[-1],
-                )
-                for b in range(arrays)
-            ]
-            pairs = ((residuals, probes), (tangents[0], pulled), (residuals, projected))
-            found = jnp.stack([response.reshape(group, -1) @ probe.ravel() for response, probe in pairs])
-            return tangents, put(traces, t, found / number)
+    @classmethod
+    def start(cls, size: int, k: int, rows: int, A: Array, probes: Array, projected: Array) -> "Probed":
+        tangents = jnp.zeros((rows, size, k, 1 + (k > 1), len(probes), A.shape[1]), A.dtype)
+        row = jnp.zeros((k, size, k), A.dtype)
+        return cls(probes, probes @ A, projected, tangents, Solved.start(size, row), row)
 
-        start = [jnp.zeros((group * number, A.shape[1]), A.dtype)] * arrays
-        return lax.fori_loop(first, steps, one_step, (start, jnp.zeros((steps, 3, group), A.dtype)))[1]
+    def rows(
+        self, descent: Descent, tick: Tick, slot: Array, A: Array, curvature: Array, jacobian: Array, exact: bool
+    ) -> tuple["Probed", Array, Array, Array]:
+        """The rows of τ̃, of ρ̃ with draws of its error, and of tr PK. An `exact` memory fills up in order."""
+        (_, size, k, kinds, number, n), m = self.tangents.shape, len(A)
+        nudges, tile = nudge(slot, size, k, A.dtype), tile_size(size) if exact else size
+        weights = averaging(n, A.dtype) * n / number
 
-    traces = lax.map(one_group, jnp.arange(groups) * group).transpose(2, 1, 0, 3).reshape(3, steps, -1)
-    return Traces(*jnp.tril(finite_or_zero(traces[:, :, :steps])))
+        def through(tangents: Array, nudges: Array) -> tuple[Array, ...]:
+            shape, flat = tangents.shape[1:-1], tangents.reshape(len(tangents), -1, n)
+            fresh = nudges[..., None, None, None] * self.probes
+            on_predictions, on_u = (fresh * (jnp.arange(kinds) == i)[:, None, None] for i in range(2))
+            predictions = (flat[:k] @ A.T).reshape(k, *shape, m) + on_predictions
+            u = each_times(-curvature, predictions.reshape(k, -1, m)).reshape(k, *shape, m) + on_u
+            tangents = push(descent, tick, jacobian, flat, u.reshape(k, -1, m) @ A).reshape(tangents.shape)
+            by_coordinate = (tangents[iterate_rows(descent)][:, :, :, -1] * self.pulled).sum(-2)
+            traces = [jnp.tensordot(u, probes) / number for probes in (self.probes, self.projected)]
+            return tangents, *traces, by_coordinate @ weights
+
+        def one_tile(part: tuple[Array, Array, Array]) -> tuple[Array, ...]:
+            first, *inputs = part
+            empty = jax.tree.map(jnp.zeros_like, jax.eval_shape(through, *inputs))
+            return lax.cond(first <= tick.step, through, lambda *_: empty, *inputs)
+
+        if tile == size:
+            found = through(self.tangents, nudges)
+        else:
+            tiles = [x.reshape(len(x), -1, tile, *x.shape[2:]).swapaxes(0, 1) for x in (self.tangents, nudges)]
+            parts = lax.map(one_tile, (jnp.arange(0, size, tile), *tiles))
+            found = tuple(x.swapaxes(0, 1).reshape(x.shape[1], size, *x.shape[3:]) for x in parts)
+        tangents, K, projected, H = found
+        inverse, _ = self.inverse.extend(slot, K[..., -1], nudges)
+        rho_tilde = echo(jnp.moveaxis(H, -1, 0), inverse.sums)
+        after = self._replace(tangents=tangents, inverse=inverse, rho_iterate=rho_tilde[0])
+        return after, K[None, ..., 0] / n, rho_tilde, projected[..., 0]
+
+    def joined(self, join: Join) -> "Probed":
+        return self._replace(
+            tangents=join.nudges(self.tangents, 1),
+            inverse=Solved(join.nudges(join.sums(self.inverse.sums), 2)),
+            rho_iterate=join.nudges(self.rho_iterate, 1),
+        )
+
+    def restarted(self, t: Array, jacobian: Array) -> "Probed":
+        """Pass to another update rule, whose state has this derivative by the present one."""
+        flat = self.tangents.reshape(len(self.tangents), -1, self.tangents.shape[-1])[: jacobian.shape[1]]
+        return self._replace(tangents=each_times(jacobian, flat).reshape(-1, *self.tangents.shape[1:]))

@@ -1,85 +1,98 @@
-"""The two sides of the Onsager recursion, each of which yields one row per step.
+"""The two sides of the recursion, run forwards: every sample and every coordinate carries its own responses.
 
-A side whose local derivative is the same for all samples, or all coordinates, has no `Sweeper`.
-Its history then holds earlier rows, and one vector-matrix product replaces the sweep.
+A row of τ̃ or ρ̃ has shape (k, slots, k), so that `jnp.tensordot(row, table)` is its product with a table of sums.
+The last axis of a table runs over the units, and has length 1 where they provably all respond alike.
 """
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gdinfer._arrays import at, finite_or_zero, put
-from gdinfer.onsager.sweep import Sweeper
+from gdinfer._kernels import each_times, put
+from gdinfer.onsager.slots import Join
+
+ERROR_DRAWS = 7
 
 
-class SampleSide(NamedTuple):
-    """Gives τ̃/φ: the mean response of the residual u_t to the prediction of step s."""
+def nudge(slot: Array, size: int, k: int, dtype: Any) -> Array:
+    """The row e_t: the identity in one slot, and 0 elsewhere."""
+    return jnp.where((jnp.arange(size) == slot)[:, None], jnp.eye(k, dtype=dtype)[:, None], 0)
 
-    history: Array
-    sweeper: Sweeper | None
+
+def averaging(units: int, dtype: Any) -> np.ndarray:
+    """(units, 1 + draws) weights. The first column gives a mean; the others give draws of its sampling error."""
+    if units == 1:
+        return np.ones((1, 1), dtype)
+    signs = np.random.default_rng(units).permuted(np.tile((-1.0) ** np.arange(units), (ERROR_DRAWS, 1)), axis=1)
+    return (np.c_[np.ones(units), (signs - signs.mean()).T] / units).astype(dtype)
+
+
+def _means(terms: Array, dtype: Any) -> Array:
+    return jnp.moveaxis(terms @ averaging(terms.shape[-1], terms.dtype), -1, 0).astype(dtype)
+
+
+def _times(matrices: Array, responses: Array) -> Array:
+    flat = responses.reshape(len(responses), -1, responses.shape[-1])
+    return each_times(matrices.astype(flat.dtype), flat).reshape(len(matrices), *responses.shape[1:])
+
+
+class Samples(NamedTuple):
+    """`table[a, :, b]` is the response of u_a to a nudge of the prediction at step b."""
+
+    table: Array
 
     @classmethod
-    def start(cls, size: int, width: int | None, dtype: Any, approximate: bool) -> "SampleSide":
-        if width is None:
-            return cls(jnp.zeros((size, size), dtype), None)
-        return cls(jnp.zeros((size, width), dtype), Sweeper.start(size, width, dtype, approximate))
+    def start(cls, size: int, k: int, units: int, dtype: Any) -> "Samples":
+        return cls(jnp.zeros((size, k, size, k, units), dtype))
 
-    def extend(self, t: Array, last: int, curvature: Array, feedback: Array) -> tuple["SampleSide", Array]:
-        """Add step t, given its ℓ and the row of ρ̃ that belongs to its gradient point."""
-        if self.sweeper is None:
-            row = curvature[0] * ((jnp.arange(len(feedback)) == t) + feedback @ self.history)
-            return SampleSide(put(self.history, t, row), None), row
-        history = put(self.history, t, curvature)
+    def extend(self, slot: Array, ell: Array, rho_tilde: Array) -> tuple["Samples", Array]:
+        """X[t] = ℓ_t (e_t + Σ_a ρ̃_a X[a]). Return its mean over the samples, and draws of that mean's error."""
+        (size, k, *_, units), dtype = self.table.shape, self.table.dtype
+        echo = jnp.tensordot(rho_tilde.astype(dtype), self.table)
+        response = _times(ell[..., :units], nudge(slot, size, k, dtype)[..., None] + echo)
+        return Samples(put(self.table, slot, response)), _means(response, ell.dtype)
 
-        def local(_: None, s: Array, fed: Array) -> tuple[None, Array]:
-            return None, at(history, s) * (fed + (s == t))
+    def joined(self, join: Join) -> "Samples":
+        return Samples(join.nudges(join.sums(self.table), 2))
 
-        sweeper, row = self.sweeper.extend(t, last, feedback, local, None, len(curvature))
-        return SampleSide(history, sweeper), row
+    def widened(self, units: int) -> "Samples":
+        return Samples(self.table + jnp.zeros(units, self.table.dtype))
 
 
-class CoordinateSide(NamedTuple):
-    """Gives ρ: the mean response of the iterate of step t to the move of step s.
+class Coordinates(NamedTuple):
+    """The responses to a nudge of the gradient at step b.
 
-    With no sweeper, `tangents` holds the response of each state array.
+    Attributes:
+        table: `table[a, :, b]` is that of step a's gradient point.
+        present: `present[:, b]` is that of the rows of the learner's state, the first k of which are the next point.
     """
 
-    history: Array
-    sweeper: Sweeper | None
-    tangents: Array
+    table: Array
+    present: Array
 
     @classmethod
-    def start(cls, size: int, width: int | None, arrays: int, dtype: Any) -> "CoordinateSide":
-        tangents = jnp.zeros((arrays, size), dtype)
-        if width is None:
-            return cls(jnp.zeros((size, size), dtype), None, tangents)
-        history = jnp.zeros((size, arrays + 1, arrays, width), dtype)
-        return cls(history, Sweeper.start(size, width, dtype, False), tangents)
+    def start(cls, size: int, k: int, rows: int, units: int, dtype: Any) -> "Coordinates":
+        return cls(jnp.zeros((size, k, size, k, units), dtype), jnp.zeros((rows, size, k, units), dtype))
 
-    def extend(self, t: Array, last: int, jacobian: Array, tau: Array, point: int) -> tuple["CoordinateSide", Array]:
-        """Add step t, given its Jacobian, its row of τ, and which state array is the gradient point."""
-        # The move of step t answers to the point that step s left behind through τ[t, s + 1].
-        feedback = jnp.append(tau[1:], jnp.zeros(1, tau.dtype))
-        if self.sweeper is None:
-            move = (jnp.arange(len(tau)) == t) + feedback @ self.history
-            tangents = jacobian[:-1, :, 0].T @ self.tangents + jacobian[-1, :, :1] * move
-            return CoordinateSide(put(self.history, t, finite_or_zero(tangents[point])), None, tangents), tangents[0]
-        history = put(self.history, t, jacobian)
-        arrays, width = jacobian.shape[1:]
+    def extend(
+        self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice
+    ) -> tuple["Coordinates", Array]:
+        """Y[t] = S[point], then S ← J (η e_t + Σ_a τ_a Y[a], S). Return the mean of S[iterate], and its error."""
+        (size, k, *_, units), dtype = self.table.shape, self.table.dtype
+        table = put(self.table, slot, self.present[:k])
+        move = weight.astype(dtype) * nudge(slot, size, k, dtype)[..., None] + jnp.tensordot(tau.astype(dtype), table)
+        jacobian = jacobian if units > 1 else jacobian.mean(-1, keepdims=True)
+        present = _times(jacobian[:, :k], move) + _times(jacobian[:, k:], self.present)
+        return Coordinates(table, present), _means(present[iterate], tau.dtype)
 
-        def local(adjoints: list[Array], s: Array, fed: Array) -> tuple[list[Array], Array]:
-            adjoints = [value + fed if b == point else value for b, value in enumerate(adjoints)]
-            local_jacobian = at(history, s)
-            *earlier, move = [
-                sum(
-                    (local_jacobian[a, b] * adjoints[b] for b in range(1, arrays)),
-                    local_jacobian[a, 0] * adjoints[0],
-                )
-                for a in range(arrays + 1)
-            ]
-            return earlier, move
+    def joined(self, join: Join) -> "Coordinates":
+        return Coordinates(join.nudges(join.sums(self.table), 2), join.nudges(self.present, 1))
 
-        seed = [jnp.full(width, b == 0, tau.dtype) for b in range(arrays)]
-        sweeper, row = self.sweeper.extend(t, last, feedback, local, seed, width)
-        return CoordinateSide(history, sweeper, self.tangents), row
+    def widened(self, units: int) -> "Coordinates":
+        return Coordinates(*(x + jnp.zeros(units, x.dtype) for x in self))
+
+    def restarted(self, t: Array, jacobian: Array) -> "Coordinates":
+        """Pass to another update rule, whose state has this derivative by the present one."""
+        return Coordinates(self.table, _times(jacobian[..., : self.table.shape[-1]], self.present[: jacobian.shape[1]]))

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import finite_or_zero
+from gdinfer._kernels import finite_or_zero
 from gdinfer.inference.inputs import vector
 from gdinfer.inference.path import Path
 from gdinfer.onsager.recursion import lower_inverse

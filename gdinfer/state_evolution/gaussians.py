@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import put
+from gdinfer._kernels import put
 
 
 def _orthogonalise(basis: Array, vector: Array) -> tuple[Array, Array, Array]:

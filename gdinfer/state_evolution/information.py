@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import put
+from gdinfer._kernels import put
 from gdinfer._step import residuals
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.smoothness import jumps, with_derivative

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._arrays import finite_or_zero, put
 from gdinfer._functions import row_values
+from gdinfer._kernels import finite_or_zero, put
 from gdinfer._step import State, advance, extrapolate, initial_state, residuals, step_weights
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.flags import Flag, raised

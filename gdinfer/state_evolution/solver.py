@@ -9,17 +9,12 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import (
-    cast_floats,
-    count,
-    positive,
-    require_finite,
-    require_key,
-    require_memory,
-)
+from gdinfer._arguments import cast_floats, count, positive, require_finite
+from gdinfer._devices import require_memory
 from gdinfer._functions import Function, require_length, take, vector_lengths
+from gdinfer._keys import require_key
 from gdinfer._sampling import sample
-from gdinfer.descent import Descent, require_descent
+from gdinfer.descent.description import Descent, require_descent
 from gdinfer.diagnostics.flags import Flag, raised, report
 from gdinfer.inference.advice import stable_step_size
 from gdinfer.inference.inputs import vector_or_sampler

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 from jax import Array
 
-from gdinfer._arrays import cast_floats, traced
+from gdinfer._arguments import cast_floats, traced
 from gdinfer._functions import Function, as_function, row_values, static
 from gdinfer.diagnostics.flags import SPOILS_ALL
 from gdinfer.inference.intervals import least_step

@@ -8,7 +8,7 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import check_array
 
-from gdinfer._arrays import require_memory
+from gdinfer._devices import require_memory
 from gdinfer.diagnostics.flags import warn
 from gdinfer.tables.wording import listing
 

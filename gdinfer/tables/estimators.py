@@ -14,7 +14,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import type_of_target
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gdinfer._arrays import count, nonnegative, parameter
+from gdinfer._arguments import count, nonnegative, parameter
 from gdinfer.diagnostics.flags import warn
 from gdinfer.inference.correlated import Correlated
 from gdinfer.tables.encoding import Encoder, Standardised, as_table

@@ -1,18 +1,19 @@
 """Finding a safe step size after a run has diverged."""
 
-import dataclasses
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import cast_floats, fixed_signs
-from gdinfer._step import initial_position, residuals, step_weights
-from gdinfer.descent import Descent
+from gdinfer._arguments import cast_floats
+from gdinfer._keys import fixed_signs
+from gdinfer.descent.description import Descent, altered, tabulated
+from gdinfer.descent.rows import derivatives
+from gdinfer.descent.step import initial_position
 from gdinfer.diagnostics.stability import stable
-from gdinfer.inference.inputs import Data
 
 
 def squared_norm(A: Array, intercept: bool) -> float:
@@ -37,19 +38,19 @@ def stable_step_size(descent: Descent, start: float, flags_of: Callable[[Descent
     trial = min(start, largest / 2)
     for _ in range(8):
         trial = float(f"{trial:.2g}")
-        slower = dataclasses.replace(descent, step_size=descent.step_size * (trial / (largest or 1)))
+        slower = altered(tabulated(descent), step_size=descent.step_size * (trial / (largest or 1)))
         if np.all(stable(flags_of(slower))):
             return f"A step size of {trial:g} is safe: a trial run with it was stable."
         trial /= 4
     return "No smaller step size helped: check that the loss and its derivatives are finite, and bounded below."
 
 
-def step_size_advice(descent: Descent, data: Data, flags_of: Callable[[Descent], Array]) -> str:
+def step_size_advice(
+    descent: Descent, A: Array, y: Any, init: Array | None, weights: Array | None, flags_of: Callable[[Descent], Array]
+) -> str:
     """The same advice, starting from one over the largest curvature of the objective at the start."""
-    data.require_finite()
-    cast = cast_floats(descent, data.A.dtype)
-    start = initial_position(cast, data.A, data.init)
-    weights = step_weights(cast, data.weights, data.key, 0, start.fitted)
-    curvature = float(jnp.abs(residuals(cast.loss, start.fitted, data.y, weights, jnp.zeros((), int))[1]).max())
-    bound = 1 / ((curvature or 1) * squared_norm(data.A, descent.intercept))
-    return stable_step_size(descent, bound, flags_of)
+    cast = cast_floats(descent, A.dtype)
+    start = initial_position(cast, A, init)
+    found = derivatives(cast, start.fitted, y, start.learner.point.head, weights, jnp.int32(0))
+    curvature = float(jnp.abs(found.curvature).sum(0).max())
+    return stable_step_size(descent, 1 / ((curvature or 1) * squared_norm(A, descent.intercept)), flags_of)

@@ -3,18 +3,44 @@
 import copy
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arrays import count, nonnegative, parameter, traced
-from gdinfer._functions import Function, as_function, brief
+from gdinfer._arguments import count, nonnegative, parameter, traced
+from gdinfer._functions import Function, as_function, brief, failure, takes
+from gdinfer.descent.head import HeadLayout, split_head
 
-_LEAVES = ("loss", "step_size", "prox", "momentum", "batch_fraction", "intercept_init", "intercept_rate")
-_STRUCTURE = ("steps", "optimizer", "intercept", "minibatch")
+_LEAVES = (
+    "loss", "step_size", "prox", "momentum", "batch_fraction", "intercept_init", "intercept_rate", "head_values",
+    "head_rate",
+)  # fmt: skip
+_STRUCTURE = ("steps", "optimizer", "intercept", "minibatch", "outputs", "head_layout", "schedules")
+
+
+class Clock(NamedTuple):
+    """Three counts of the steps taken. They differ only in a run that has changed its `Descent`.
+
+    Attributes:
+        step: Since the start.
+        age: Since the update last forgot its memory; schedules read this.
+        entry: Since this `Descent` took over; its arrays of T numbers are indexed by this.
+    """
+
+    step: Array
+    age: Array
+    entry: Array
+
+
+class Tick(NamedTuple):
+    """One step's index, counted from 0, its step size η and its momentum β."""
+
+    step: Array
+    step_size: Array
+    momentum: Array
 
 
 @jax.tree_util.register_pytree_with_keys_class
@@ -27,20 +53,25 @@ class Descent:
 
     Args:
         loss: A scalar JAX function `(prediction, target)`. If it takes a keyword `step`, it is
-            given the step number, counted from 1.
+            given the step number, counted from 1; if it takes `head`, the head.
         steps: The number of steps, T.
         step_size: A number, T numbers, or an optax schedule (which counts from 0).
-        prox: A scalar function `(x, step_size)`, optionally with a keyword `step`.
+        prox: A scalar function `(x, step_size)`, optionally with a keyword `step`. With `outputs`, x is a
+            feature's row.
         momentum: Accelerated proximal gradient: the gradient is taken at μ^t + β(μ^t − μ^{t−1}).
             Give β as a number, as T numbers, or as "nesterov" for (t − 1)/(t + 2).
-        optimizer: A coordinate-wise optax optimiser, in place of `step_size` and `momentum`.
-            A prox then follows each update, with step size 1.
+        optimizer: An optax optimiser, in place of `step_size` and `momentum`. Its parameters are μ, or the
+            tuple (μ, intercept, head) of those that exist. A prox then follows each update, with step size 1.
         batch_fraction: The chance of each row to enter each step's minibatch. Gradients are summed
             over the batch and not rescaled.
-        intercept: Whether to fit an unpenalised intercept. It moves as the coefficient of a
-            constant column of the same length as A's columns would.
+        intercept: Whether to fit an intercept, one per output, which no prox touches. Its gradient is the sum
+            over rows divided by n.
         intercept_init: Where the intercept starts.
         intercept_rate: A factor on the intercept's gradient, for where a small step size would slow it.
+        outputs: The number k of predictions per row. μ is then (n, k), and the loss gets a vector of k predictions.
+        head: A small pytree of further parameters, such as a network's later layers, at their starting values.
+            They move as the intercept does. Leaves that are not numbers stay as they are.
+        head_rate: A factor on the head's gradient.
 
     Example:
         >>> import gdinfer as gi
@@ -58,7 +89,13 @@ class Descent:
     intercept: bool
     intercept_init: Any
     intercept_rate: Any
+    outputs: int | None
+    head: Any
+    head_rate: Any
     minibatch: bool = dataclasses.field(init=False)
+    head_values: tuple[Any, ...] = dataclasses.field(init=False)
+    head_layout: HeadLayout | None = dataclasses.field(init=False)
+    schedules: tuple[Any, Any] = dataclasses.field(init=False)  # what continues `step_size` and `momentum` past T
 
     def __init__(
         self,
@@ -73,6 +110,9 @@ class Descent:
         intercept: bool = False,
         intercept_init: Any = 0.0,
         intercept_rate: Any = 1.0,
+        outputs: int | None = None,
+        head: Any = None,
+        head_rate: Any = 1.0,
     ) -> None:
         steps = count(steps, "steps")
         if optimizer is None and step_size is None:
@@ -86,14 +126,26 @@ class Descent:
         fraction = parameter(batch_fraction, "batch_fraction", lambda f: (f > 0) & (f <= 1), "in (0, 1]")
         start = parameter(intercept_init, "intercept_init")
         rate = nonnegative(intercept_rate, "intercept_rate")
-        if fraction.ndim or start.ndim or rate.ndim:
-            raise ValueError("batch_fraction, intercept_init and intercept_rate must be single numbers.")
-        if not intercept and not traced(start) and start != 0:
+        head_rate = nonnegative(head_rate, "head_rate")
+        outputs = None if outputs is None else count(outputs, "outputs")
+        if fraction.ndim or rate.ndim or head_rate.ndim or start.shape not in ((), (outputs,)):
+            raise ValueError(
+                "batch_fraction, intercept_init, intercept_rate and head_rate must be single numbers. "
+                "With outputs=k, intercept_init may hold k."
+            )
+        if not intercept and not traced(start) and start.any():
             raise ValueError("intercept_init has no effect without intercept=True. Set that, or drop it.")
+        function = as_function(loss, "loss")
+        if head is not None and not takes(function, "head"):
+            raise TypeError(f"The loss {function.name} cannot see the head. Write it as (prediction, target, head).")
+        if function.targets == "classes" and outputs is None:
+            raise ValueError("The multinomial loss needs outputs=k, where k is the number of classes less one.")
+        values, layout = ((), None) if head is None else split_head(head)
+        continues = callable(step_size) and not failure(step_size, jax.ShapeDtypeStruct((), np.int32))
         self.__dict__.update(
-            loss=as_function(loss, "loss"),
+            loss=function,
             steps=steps,
-            step_size=None if step_size is None else _step_sizes(step_size, steps),
+            step_size=None if step_size is None else _step_sizes(step_size, steps, continues),
             prox=None if prox is None else as_function(prox, "prox"),
             momentum=None if momentum is None else _momenta(momentum, steps),
             optimizer=optimizer,
@@ -101,8 +153,30 @@ class Descent:
             intercept=bool(intercept),
             intercept_init=start,
             intercept_rate=rate,
+            outputs=outputs,
+            head=head,
+            head_rate=head_rate,
             minibatch=traced(fraction) or bool(fraction < 1),
+            head_values=values,
+            head_layout=layout,
+            schedules=(step_size if continues else None, _nesterov if isinstance(momentum, str) else None),
         )
+
+    @property
+    def prediction_shape(self) -> tuple[int, ...]:
+        """The shape of one row's prediction, and of one feature's coefficients."""
+        return () if self.outputs is None else (self.outputs,)
+
+    def tick(self, clock: Clock, dtype: Any) -> Tick:
+        """The next step. Past its end, a schedule goes on and an array keeps its last value."""
+
+        def value(table: Callable[[Any], Array], schedule: Any) -> Array:
+            listed = table(jnp.minimum(clock.age if schedule else clock.entry, self.steps - 1))
+            return jnp.asarray(
+                jnp.where(clock.age < self.steps, listed, schedule(clock.age)) if schedule else listed, dtype
+            )
+
+        return Tick(clock.step, *map(value, (self.step_size_at, self.momentum_at), self.schedules))
 
     def step_size_at(self, index: Any) -> Any:
         """The step size at a step index counted from 0, or at many; 1 with an optimiser."""
@@ -113,10 +187,8 @@ class Descent:
         return _at(self.momentum, index, 0.0)
 
     def with_prox(self, prox: Function) -> "Descent":
-        """A copy with another prox. Unlike `dataclasses.replace`, it is safe on a traced `Descent`."""
-        changed = copy.copy(self)
-        changed.__dict__["prox"] = prox
-        return changed
+        """A copy with another prox."""
+        return altered(self, prox=prox)
 
     def tree_flatten_with_keys(self) -> tuple[list[tuple[Any, Any]], tuple[Any, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(self, name)) for name in _LEAVES]
@@ -126,6 +198,7 @@ class Descent:
     def tree_unflatten(cls, structure: tuple[Any, ...], leaves: Any) -> "Descent":
         descent = object.__new__(cls)
         descent.__dict__.update(zip(_LEAVES + _STRUCTURE, (*leaves, *structure), strict=True))
+        descent.__dict__["head"] = descent.head_layout and descent.head_layout.filled(descent.head_values)
         return descent
 
     def __repr__(self) -> str:
@@ -135,9 +208,23 @@ class Descent:
             "momentum": self.momentum,
             "batch_fraction": self.batch_fraction if self.minibatch else None,
             "intercept": self.intercept or None,
+            "outputs": self.outputs,
         }
         shown = "".join(f", {name}={brief(value)}" for name, value in options.items() if value is not None)
-        return f"Descent({self.loss!r}, steps={self.steps}{shown}{', optimizer=...' if self.optimizer else ''})"
+        shown += "".join(f", {name}=..." for name in ("optimizer", "head") if getattr(self, name) is not None)
+        return f"Descent({self.loss!r}, steps={self.steps}{shown})"
+
+
+def altered(descent: Descent, **fields: Any) -> Descent:
+    """A copy with other fields. Unlike `dataclasses.replace` it checks nothing, and is safe when traced."""
+    changed = copy.copy(descent)
+    changed.__dict__.update(fields)
+    return changed
+
+
+def tabulated(descent: Descent) -> Descent:
+    """For a run of exactly T steps: without the schedule objects, each new one of which would compile anew."""
+    return altered(descent, schedules=(None, None))
 
 
 def require_descent(descent: Any) -> None:
@@ -159,20 +246,21 @@ def _per_step(values: Any, name: str, steps: int) -> Any:
     return values
 
 
-def _step_sizes(step_size: Any, steps: int) -> Any:
+def _step_sizes(step_size: Any, steps: int, traceable: bool) -> Any:
     if hasattr(step_size, "init"):
         raise TypeError("step_size is an optax optimiser. Pass it as optimizer= instead.")
     if callable(step_size):
-        try:
-            step_size = jax.vmap(step_size)(jnp.arange(steps))
-        except (jax.errors.JAXTypeError, jax.errors.JAXIndexError):
-            step_size = [step_size(index) for index in range(steps)]
+        step_size = jax.vmap(step_size)(jnp.arange(steps)) if traceable else list(map(step_size, range(steps)))
     return _per_step(nonnegative(step_size, "step_size"), "step_size", steps)
+
+
+def _nesterov(index: Any) -> Any:
+    return index / (index + 3)
 
 
 def _momenta(momentum: Any, steps: int) -> Any:
     if isinstance(momentum, str):
         if momentum != "nesterov":
             raise ValueError(f'momentum must be a number or "nesterov", but is {momentum!r}.')
-        momentum = np.arange(steps) / (np.arange(steps) + 3)
+        momentum = _nesterov(np.arange(steps))
     return _per_step(parameter(momentum, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)"), "momentum", steps)

@@ -1,0 +1,73 @@
+"""Devices: how much they hold, how arrays spread over them, and gathering from them."""
+
+import contextlib
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+from jax import Array
+from jax.experimental import multihost_utils
+from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+
+from gdinfer._arguments import traced
+
+
+def device_memory() -> int | None:
+    """Bytes on one device, where the backend says."""
+    return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
+
+
+def _host_memory() -> float:
+    if not hasattr(os, "sysconf"):
+        return float("inf")
+    physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
+    container = Path("/sys/fs/cgroup/memory.max")
+    limit = container.read_text().strip() if container.exists() else ""
+    return min(physical, int(limit)) if limit.isdigit() else physical
+
+
+def require_memory(size: float, what: str, remedy: str) -> None:
+    """Refuse a computation of `size` bytes that cannot fit."""
+    if size < 2**28:
+        return
+    per_device = device_memory()
+    limit = per_device * jax.device_count() if per_device else _host_memory() * jax.process_count()
+    if size > limit:
+        raise MemoryError(
+            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB exist. {remedy}"
+        )
+
+
+def to_host(array: Any) -> np.ndarray:
+    """A whole array as NumPy. If it spans processes, all of them must call this."""
+    if isinstance(array, Array) and not array.is_fully_addressable:
+        return np.asarray(multihost_utils.process_allgather(array, tiled=True))
+    return np.asarray(array)
+
+
+def _on_automatic_axes(leaf: Any) -> Any:
+    if isinstance(leaf, Array) and not traced(leaf) and isinstance(leaf.sharding, NamedSharding):
+        mesh = leaf.sharding.mesh
+        if AxisType.Explicit in mesh.axis_types:
+            automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+            return jax.device_put(leaf, NamedSharding(automatic, leaf.sharding.spec))
+    return leaf
+
+
+def no_mesh() -> contextlib.AbstractContextManager[Any]:
+    """A scope, outside any trace, in which the user's `jax.set_mesh` does not apply."""
+    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+
+
+def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Call `function` and leave sharding to the compiler. On explicit axes every operation would have to state it."""
+    ambient = jax.sharding.get_abstract_mesh()
+    tracers = [leaf for leaf in jax.tree.leaves(arguments) if traced(leaf)]
+    for mesh in (ambient, *(jax.typeof(leaf).sharding.mesh for leaf in tracers)):
+        if AxisType.Explicit in mesh.axis_types:
+            with jax.sharding.use_abstract_mesh(mesh):
+                return jax.sharding.auto_axes(function, out_sharding=PartitionSpec())(*arguments)
+    return function(*jax.tree.map(_on_automatic_axes, arguments))

@@ -1,0 +1,38 @@
+"""Random keys, and the fixed draws that need none."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+
+def require_key(key: Any, why: str) -> Array:
+    """Return a typed PRNG key, given one of either JAX style."""
+    if key is None:
+        raise ValueError(f"{why} needs a random key. Pass key=jax.random.key(0).")
+    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+        return key
+    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(key)
+    raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
+
+
+def derived_key(key: Array, index: Any) -> Array:
+    """A key unrelated to those that `split(key)` gives, since users draw their data from the same key."""
+    return jax.random.fold_in(key, index + 2**30)
+
+
+def fixed_signs(size: int, dtype: Any) -> np.ndarray:
+    """A constant ±1 vector for probes that must need no key."""
+    return np.random.default_rng(size).choice([-1.0, 1.0], size).astype(dtype)
+
+
+def is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def fixed_normals(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
+    """Constant standard normal draws, for the same purpose."""
+    return np.random.default_rng(shape).normal(size=shape).astype(dtype)

@@ -1,0 +1,47 @@
+"""The recursion's own errors: from the sampling noise of its means, and from joining slots."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from gdinfer._kernels import quotient
+from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.onsager.past import Discarded
+
+
+class Precision(NamedTuple):
+    """Each is 0 where it is not measured.
+
+    Attributes:
+        risk_noise: The risk's error from the noise in ρ̃, over its standard error.
+        interval_noise: The debiased iterate's error from the noise in τ̃, over σ.
+        risk_drift: What this step's join changed the risk by, over the spread of the rows' losses.
+        interval_drift: What it changed R by, over R's size.
+    """
+
+    risk_noise: Any
+    interval_noise: Any
+    risk_drift: Any
+    interval_drift: Any
+
+
+def measure(
+    rho_tilde: Array, u: Array, slope: Array, stderr: Array, interval_noise: Any, discarded: Discarded | None
+) -> Precision:
+    """From the stacked row of ρ̃, the sums of u, and the (k, m) slopes of the loss at the test predictions."""
+    m, noise = slope.shape[1], 0.0
+    if len(rho_tilde) > 1:
+        shifts = jnp.einsum("piaj,aji->p", rho_tilde[1:], u @ slope.T) / m
+        noise = quotient(jnp.sqrt(jnp.mean(shifts**2)), stderr)
+    if discarded is None:
+        return Precision(noise, interval_noise, 0.0, 0.0)
+    drift = quotient(jnp.abs(jnp.vdot(discarded.predictions, slope)) / m, stderr * m**0.5)
+    return Precision(noise, interval_noise, drift, discarded.scores)
+
+
+def precision_flags(found: Precision) -> tuple[Array, Array]:
+    """The flags that last from here on, and those of this step alone."""
+    lasting = raised(found.risk_noise > 1e9, Flag.NOISY) | raised(found.risk_drift > 1e9, Flag.POOR_APPROXIMATION)
+    lasting |= raised(found.interval_drift > 1e9, Flag.COARSE_INTERVALS)
+    return lasting, raised(~jnp.less_equal(found.interval_noise, 1e9), Flag.NOISY_INTERVALS)
