@@ -1,14 +1,14 @@
 """One step on a data set: descend, recur, record."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._kernels import by_output, by_unit, quotient, root
-from gdinfer.descent.description import Clock, Descent, Tick
+from gdinfer.descent.description import Clock, Descent
 from gdinfer.descent.rows import assess, row_losses, step_weights
 from gdinfer.descent.step import descend
 from gdinfer.diagnostics.flags import Flag, raised
@@ -18,11 +18,12 @@ from gdinfer.diagnostics.stability import is_flat
 from gdinfer.inference.debiasing import Debiased
 from gdinfer.inference.inputs import Data
 from gdinfer.inference.state import Record, State
-from gdinfer.onsager.linearisation import linearise
+from gdinfer.onsager.linearisation import linearise, update_map
 from gdinfer.onsager.past import Past
 from gdinfer.onsager.probed import Probed
 from gdinfer.onsager.recursion import echo
 from gdinfer.onsager.sides import nudge
+from gdinfer.onsager.twins import Twins
 
 
 class Rows(NamedTuple):
@@ -44,9 +45,16 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     iterate, point = after.learner.iterate, before.learner.point.coefficients
 
     # Recur.
-    jacobian, twins, steep = linearise(descent, before.learner, move, tick, state.twins)
-    past, slot, (errors,), discarded = state.past.opened(tick, (state.errors,))
-    recursion, rows = _recur(descent, A, state, past, tick, slot, derivatives.curvature, jacobian)
+    past, slot, (errors, twins), discarded = state.past.opened(tick, (state.errors, state.twins))
+    update = Update(before.learner, move, tick)
+    if isinstance(past.recursion, Probed):
+        recursion, twins, jumped, rows = _by_probes(descent, A, state, past, twins, slot, derivatives.curvature, update)
+    else:
+        recursion, tau_tilde = past.recursion.tau_row(slot, derivatives.curvature, len(A) / A.shape[1])
+        jacobian, twins, jumped = _jacobian(descent, update, twins, slot, tau_tilde[0])
+        mend = twins and (lambda means: twins.corrected(means, twins.slopes()))
+        recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], mend)
+        rows = Rows(tau_tilde, rho_tilde, tau_tilde[0])
     u, g = -by_output(derivatives.slope), -by_output(gradient)
     past, (scores, correction) = past.extended(slot, recursion, rows.divisor, u, g)
     held_out = after.fitted - by_unit(echo(rows.rho_tilde[0], past.u), outputs)
@@ -62,7 +70,7 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
         interval_noise, energy_noise = _noise(debiased, echo(shifts, past.solved.sums[1]))
     precision = measure(rows.rho_tilde, past.u, test_slope, risk_stderr, interval_noise, discarded)
     seen = Observation(
-        Update(before.learner, move, tick), steep, derivatives, iterate.coefficients - before.learner.iterate.coefficients,
+        update, jumped, derivatives, iterate.coefficients - before.learner.iterate.coefficients,
         before.fitted, after.fitted, train_loss, risk, variance.mean(), precision,
     )  # fmt: skip
     monitor = state.monitor
@@ -100,22 +108,38 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     return dataclasses.replace(state, **changes), record, rows
 
 
-def _recur(
-    descent: Descent, A: Array, state: State, past: Past, tick: Tick, slot: Array, curvature: Array, jacobian: Array
-) -> tuple[Any, Rows]:
-    """The newest rows: by Algorithm 1 for independent features, and by probes for correlated ones."""
-    if not isinstance(past.recursion, Probed):
-        recursion, tau_tilde = past.recursion.tau_row(slot, curvature, len(A) / A.shape[1])
-        recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0])
-        return recursion, Rows(tau_tilde, rho_tilde, tau_tilde[0])
+def _jacobian(
+    descent: Descent, update: Update, twins: Twins | None, slot: Array, tau_tilde: Array | None
+) -> tuple[Array, Twins | None, Array]:
+    """The update's derivative, the twins after it, and whether it jumped."""
+    apply, inputs = update_map(descent, *update)
+    jacobian = linearise(descent, apply, inputs)
+    if twins is None:
+        return jacobian, None, jnp.array(False)
+    twins, jacobian, jumped = twins.follow(apply, inputs, jacobian, slot, tau_tilde)
+    return jacobian, twins, jumped
+
+
+def _by_probes(
+    descent: Descent,
+    A: Array,
+    state: State,
+    past: Past,
+    twins: Twins | None,
+    slot: Array,
+    curvature: Array,
+    update: Update,
+) -> tuple[Probed, Twins | None, Array, Rows]:
+    """The newest rows for correlated features."""
+    jacobian, twins, jumped = _jacobian(descent, update, twins, slot, None)
     probed, tau_tilde, rho_tilde, projected = past.recursion.rows(
-        descent, tick, slot, A, curvature, jacobian, past.slots is None
+        descent, update.tick, slot, A, curvature, jacobian, past.slots is None
     )
     if state.geometry.space is None:
-        return probed, Rows(tau_tilde, rho_tilde, tau_tilde[0])
+        return probed, twins, jumped, Rows(tau_tilde, rho_tilde, tau_tilde[0])
     # The leverages give the diagonal of tr PK exactly.
     here, diagonal = nudge(slot, len(past.u), 1, bool), -curvature @ (1 - state.geometry.space.leverage)
-    return probed, Rows(tau_tilde, rho_tilde, jnp.where(here, diagonal[:, None], projected))
+    return probed, twins, jumped, Rows(tau_tilde, rho_tilde, jnp.where(here, diagonal[:, None], projected))
 
 
 def _noise(debiased: Debiased, shifts: Array) -> tuple[Array, Array]:

@@ -23,12 +23,13 @@ from gdinfer.inference.debiasing import Geometry, residual_freedom
 from gdinfer.inference.inputs import Data
 from gdinfer.inference.state import State
 from gdinfer.onsager.errors import SolveErrors
-from gdinfer.onsager.linearisation import fresh_twins, restart_jacobian, state_rows, uniform_curvature, uniform_update
+from gdinfer.onsager.linearisation import restart_jacobian, state_rows, uniform_curvature, uniform_update
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.past import Past
 from gdinfer.onsager.probed import Probed, draw_probes
 from gdinfer.onsager.recursion import Recursion
 from gdinfer.onsager.sweep import padded
+from gdinfer.onsager.twins import Twins
 
 
 def _fingerprint(A: Array) -> Array:
@@ -76,7 +77,7 @@ def initial_state(descent: Descent, data: Data, design: Correlated | None, memor
         Clock(zero, zero, zero),
         position,
         past,
-        fresh_twins(descent, position.learner),
+        Twins.start(descent, position.learner, memory.size),
         errors,
         geometry,
         monitor._replace(flags=flags | head_flags(descent, len(A))).facing(descent, data.y),
@@ -119,7 +120,7 @@ def _restarted(state: State, descent: Descent, parameters: Parameters) -> State:
         clock=state.clock._replace(age=jnp.zeros_like(state.steps), entry=jnp.zeros_like(state.steps)),
         position=Position(learner, fitted, fitted),
         past=state.past._replace(recursion=state.past.recursion.restarted(state.steps, jacobian)),
-        twins=fresh_twins(descent, learner),
+        twins=Twins.start(descent, learner, len(state.past.u)),
         monitor=monitor._replace(flags=state.flags, kinked=state.monitor.kinked),
         rule=rule_name(descent, parameters),
     )
@@ -144,4 +145,5 @@ def with_room(state: State, steps: int) -> State:
 
     templates = (jax.eval_shape(lambda size=size: shapes(size)) for size in (size, padded(steps)))
     past, errors = jax.tree.map(grown, (state.past, state.errors), *templates)
-    return dataclasses.replace(state, past=past, errors=errors)
+    twins = state.twins and state.twins.with_room(len(past.u))
+    return dataclasses.replace(state, past=past, errors=errors, twins=twins)

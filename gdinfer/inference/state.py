@@ -15,6 +15,7 @@ from gdinfer.diagnostics.monitor import Monitor
 from gdinfer.inference.debiasing import Geometry
 from gdinfer.onsager.errors import SolveErrors
 from gdinfer.onsager.past import Past
+from gdinfer.onsager.twins import Twins
 
 
 @jax.tree_util.register_dataclass
@@ -28,7 +29,7 @@ class State:
     clock: Clock
     position: Position
     past: Past
-    twins: Array | None
+    twins: Twins | None
     errors: SolveErrors | None
     geometry: Geometry
     monitor: Monitor

@@ -5,21 +5,19 @@ its share of the optimiser's memory. J is (rows, k + rows, n): the new state by 
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._functions import is_constant, result_shape, vector_lengths
-from gdinfer._kernels import by_output, by_unit, each_times, finite_or_zero, quotient
+from gdinfer._kernels import by_output, by_unit, finite_or_zero
 from gdinfer._keys import fixed_signs
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.optimizer import coordinate_axes
 from gdinfer.descent.rows import off_zero, row_derivatives
 from gdinfer.descent.update import Learner, Parameters, fresh_learner, shown, update
-
-_STEEP = 0.1  # the share of a finite change that the derivative may miss before the secant replaces it
 
 
 def iterate_rows(descent: Descent) -> slice:
@@ -79,57 +77,16 @@ def _diagonal(function: Callable[[Array], Array], inputs: Array, signs: Any) -> 
     return jax.vmap(lambda direction: jax.jvp(function, (inputs,), (direction,))[1], out_axes=1)(directions) * signs
 
 
-class Linearisation(NamedTuple):
-    """One step's J, the twins for the next step, and whether a secant had to replace the derivative."""
-
-    jacobian: Array
-    twins: Array | None
-    steep: Array
-
-
-def fresh_twins(descent: Descent, learner: Learner) -> Array | None:
-    """(2, k, rows, n) states that will see every gradient of one output shifted a little, down and up."""
-    rows = state_rows(descent, learner)
-    return None if descent.optimizer is None else jnp.broadcast_to(rows, (2, descent.outputs or 1, *rows.shape))
-
-
-def linearise(
-    descent: Descent, learner: Learner, move: Parameters, tick: Tick, twins: Array | None, copies: str | None = None
-) -> Linearisation:
-    """J at this step. `copies` names a mapped axis whose members are parts of one population.
-
-    From an empty memory, adaptive optimisers move by the sign of the gradient, and they keep doing so while the
-    gradient stays put, as in a warm-up. Autodiff gives a sign the slope 0, though its mean slope is the jump times
-    the gradient's density. The twins straddle such a jump, in whichever step and state array it falls. What the
-    derivative misses of the gap between them is credited to the present move.
-    """
-    k, (apply, inputs) = descent.outputs or 1, update_map(descent, learner, move, tick)
+def linearise(descent: Descent, apply: Callable[[Array], Array], inputs: Array) -> Array:
+    """J, from what `update_map` gives."""
     if not may_couple(descent):
-        return Linearisation(_diagonal(apply, inputs, inputs.dtype.type(1)), None, jnp.array(False))
-    signs = fixed_signs(inputs.shape[1], inputs.dtype)
-    if twins is None:
-        inputs = inputs.at[:k].set(jnp.where(inputs[k : 2 * k] == 0, off_zero(inputs[:k]), inputs[:k]))
-        return Linearisation(_diagonal(apply, inputs, signs), None, jnp.array(False))
-
-    def mean_size(array: Array) -> Array:
-        sizes = jnp.abs(array).mean(-1)
-        return sizes if copies is None else jax.lax.pmean(sizes, copies)
-
-    # Adaptive optimisers take the square root of 0 for a coordinate whose gradients were all 0.
-    jacobian = finite_or_zero(_diagonal(apply, inputs, signs))
-    units = inputs.shape[1] * (1 if copies is None else jax.lax.axis_size(copies))
-    window = mean_size(inputs[:k]) * units**-0.2  # the usual bandwidth of a density estimate
-    shifts = jnp.stack([-jnp.diag(window), jnp.diag(window)])[..., None] * signs
-    point = jnp.broadcast_to(inputs[k : 2 * k], shifts.shape)
-    shifted = jnp.concatenate([inputs[:k] + shifts, point, twins[:, :, k:]], 2)
-    twins = jax.vmap(jax.vmap(apply))(shifted)
-    gap = (twins[1] - twins[0]).swapaxes(0, 1)
-    missed = finite_or_zero(gap - each_times(jacobian, (shifted[1] - shifted[0]).swapaxes(0, 1)))
-    rounding = 8 * jnp.finfo(gap.dtype).eps * (jnp.abs(twins[0]).swapaxes(0, 1) + jnp.abs(gap))
-    missed = jnp.where(jnp.abs(missed) > rounding, missed, 0)
-    steep = (mean_size(missed).sum(1) > _STEEP * mean_size(gap).sum(1)).any()
-    credit = jnp.where(steep, missed * signs * quotient(0.5, window)[:, None], 0)
-    return Linearisation(jnp.concatenate([jacobian[:, :k] + credit, jacobian[:, k:]], 1), twins, steep)
+        return _diagonal(apply, inputs, inputs.dtype.type(1))
+    k, signs = descent.outputs or 1, fixed_signs(inputs.shape[1], inputs.dtype)
+    if descent.optimizer is not None:
+        # Adaptive optimisers take the square root of 0 for a coordinate whose gradients were all 0.
+        return finite_or_zero(_diagonal(apply, inputs, signs))
+    inputs = inputs.at[:k].set(jnp.where(inputs[k : 2 * k] == 0, off_zero(inputs[:k]), inputs[:k]))
+    return _diagonal(apply, inputs, signs)
 
 
 def restart_jacobian(descent: Descent, before: Learner) -> Array:

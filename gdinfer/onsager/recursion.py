@@ -11,6 +11,7 @@ Every entry is a k × k block, and a runs over the slots of `slots`. The tildes 
 out: the paper's τ[t, s] is η_t τ̃[t, s], and its ρ[t, s] is ρ̃[t, s] / η_s.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -60,11 +61,18 @@ class Recursion(NamedTuple):
         return self._replace(samples=samples), ratio * means
 
     def rho_row(
-        self, descent: Descent, tick: Tick, slot: Array, jacobian: Array, tau_tilde: Array
+        self,
+        descent: Descent,
+        tick: Tick,
+        slot: Array,
+        jacobian: Array,
+        tau_tilde: Array,
+        mend: Callable[[Array], Array] | None = None,
     ) -> tuple["Recursion", Array]:
         coordinates, means = self.coordinates.extend(
             slot, jacobian, tick.step_size * tau_tilde, weight_of(tick.step_size), iterate_rows(descent)
         )
+        means = mend(means) if mend else means
         point = extrapolate(descent, means[0], self.rho_iterate, tick)
         return Recursion(self.samples, coordinates, means[0], point), means
 
