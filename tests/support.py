@@ -2,10 +2,16 @@
 
 import contextlib
 import dataclasses
+import os
 
 import jax
 import numpy as np
 from scipy import special, stats
+
+
+def seed(number):
+    """A statistical test's seed. Set GDINFER_SEED to run such tests on other data."""
+    return number + 1000 * int(os.environ.get("GDINFER_SEED", "0"))
 
 
 def data(kind="linear", m=60, n=40, seed=0, strength=1.0):
