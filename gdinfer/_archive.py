@@ -9,13 +9,16 @@ import numpy as np
 
 from gdinfer._files import FilePath, atomic
 
-VERSION = 1
+VERSION = 2
 
 
 def write(file: FilePath, header: dict[str, Any], arrays: dict[str, Any]) -> None:
     text = np.array(json.dumps({"version": VERSION, **header}))
-    with atomic(file) as stream:
-        np.savez(stream, allow_pickle=False, gdinfer=text, **arrays)
+    # `np.savez` cannot be told to refuse pickling before NumPy 2.2.
+    with atomic(file) as stream, zipfile.ZipFile(stream, "w") as archive:
+        for name, array in ({"gdinfer": text} | arrays).items():
+            with archive.open(f"{name}.npy", "w", force_zip64=True) as member:
+                np.lib.format.write_array(member, np.asarray(array), allow_pickle=False)
 
 
 def read(file: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
@@ -43,5 +46,5 @@ def read(file: FilePath) -> tuple[dict[str, Any], dict[str, np.ndarray]]:
     return header, arrays
 
 
-def damaged(file: FilePath, error: Exception) -> ValueError:
+def damaged(file: FilePath, error: Exception | str) -> ValueError:
     return ValueError(f"{file} is truncated or damaged ({error}). Copy it again, or rerun what made it.")

@@ -28,6 +28,10 @@ class Progress:
         summaries = {k: np.zeros((replications, *v.shape[1:]), v.dtype) for k, v in batch.items() if k != "covered"}
         return cls(0, summaries, np.zeros(batch["covered"].shape[1:], np.int64))
 
+    @property
+    def shapes(self) -> dict[str, tuple[int, ...]]:
+        return {name: values.shape for name, values in self.summaries.items()} | {"covered": self.covered.shape}
+
     def added(self, batch: dict[str, np.ndarray]) -> "Progress":
         """Progress after the next replications. An interrupt on the way leaves this one sound."""
         size = len(batch["covered"])
@@ -72,45 +76,69 @@ def settings_of(experiment: Experiment, replications: int) -> dict[str, Any]:
         "test_samples": e.test_samples,
         "level": e.level,
         "dtype": e.signal.dtype.name,
+        # These are None by default, as they are in a checkpoint of version 1.
+        "memory": e.memory if isinstance(e.memory, str | None) else int(e.memory),
+        "record": e.record,
+        "outputs": d.outputs,
+        "head": _digest((d.head_values, d.head_rate)) if d.head_values else None,
     }
 
 
 class Checkpoint:
-    """One file in a folder that all processes share and the first one writes."""
+    """One file in a folder that all processes share and the first one writes.
+
+    Attributes:
+        progress: What the file held at the start, if there was one.
+        exact: Whether the study began in version 1, whose memory was exact at any length, and so goes on that way.
+    """
 
     def __init__(self, folder: FilePath, settings: dict[str, Any]) -> None:
         pathlib.Path(folder).mkdir(parents=True, exist_ok=True)
-        self.file, self.settings = pathlib.Path(folder) / "checkpoint.npz", settings
+        self.file, self.settings, self.exact = pathlib.Path(folder) / "checkpoint.npz", settings, False
+        self.progress = self._read() if self.file.exists() else None
+        done = self.progress.done if self.progress else 0
+        if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(done)):
+            raise ValueError(f"The processes see different files at {self.file}. Use a folder that all share.")
 
     def _refuse(self, what: str) -> ValueError:
         return ValueError(
             f"The checkpoint {self.file} comes from other settings: {what}. Restore them, or use another folder."
         )
 
-    def read(self) -> Progress | None:
-        progress = None
-        if self.file.exists():
-            header, arrays = _archive.read(self.file)
-            theirs = header.get("settings", {})
-            if changed := [name for name, value in self.settings.items() if theirs.get(name) != value]:
-                raise self._refuse(f"it differs in {', '.join(changed)}")
-            covered = arrays.pop("covered")
-            progress = Progress(header["done"], arrays, covered)
-        if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(progress.done if progress else 0)):
-            raise ValueError(f"The processes see different files at {self.file}. Use a folder that all share.")
-        return progress
+    def _read(self) -> Progress:
+        header, arrays = _archive.read(self.file)
+        theirs = header.get("settings", {})
+        self.exact = header.get("exact", header["version"] == 1)
+        ours = self.settings | ({"memory": None} if self.exact and self.settings["memory"] == "exact" else {})
+        if changed := [name for name, value in ours.items() if theirs.get(name) != value]:
+            raise self._refuse(f"it differs in {', '.join(changed)}")
+        self.settings = ours
+        if "covered" not in arrays or header.get("done") not in range(1, ours["replications"] + 1):
+            raise _archive.damaged(self.file, "its count of replications is missing or impossible")
+        covered = arrays.pop("covered")
+        return Progress(header["done"], arrays, covered)
 
     def verify(self, progress: Progress, batch: dict[str, np.ndarray]) -> None:
         """Refuse the stored progress unless it starts as the first batch, run again, does."""
+        if progress.shapes != Progress.empty(batch, self.settings["replications"]).shapes:
+            raise _archive.damaged(self.file, "its arrays do not have the shapes of this study")
         size = min(progress.done, len(batch["flags"]))
-        valid = (batch["flags"][:size] & progress.summaries["flags"][:size]) & SPOILS_ALL == 0
+        old, new = ({name: values[:size] for name, values in x.items()} for x in (progress.summaries, batch))
+        valid = (old["flags"] | new["flags"]) & SPOILS_ALL == 0
         valid[:, 0] = True
-        for name in ("risk_estimate", "risk_true", "width"):
-            stored, fresh = progress.summaries[name][:size][valid], batch[name][:size][valid]
-            if not np.allclose(stored, fresh, rtol=np.finfo(fresh.dtype).eps ** 0.4, atol=0, equal_nan=True):
-                raise self._refuse("its first replications give other results, so a function or option has changed")
+        # Named designs and long memories hold float32 numbers, whose last bits depend on the batch size.
+        rounding = max(np.finfo(new["width"].dtype).eps ** 0.4, 1e-4)
+        agree = [
+            np.allclose(old[name][valid], new[name][valid], rtol=rounding, atol=0, equal_nan=True)
+            for name in ("risk_estimate", "risk_true", "width")
+        ]
+        # Only the coverage shows the sign of the bias. Rounding may move a coefficient or two across a bound.
+        gaps = np.abs(old["coverage"] - new["coverage"])[old["intervals_valid"] & new["intervals_valid"]]
+        if not all(agree) or (gaps > 0.01 + 2 / progress.covered[0].size).any():
+            cause = ", or gdinfer has corrected them since 0.1.0" * self.exact
+            raise self._refuse(f"its first replications give other results, so a function or option has changed{cause}")
 
     def write(self, progress: Progress) -> None:
         if jax.process_index() == 0:
-            header = {"settings": self.settings, "done": progress.done}
+            header = {"settings": self.settings, "done": progress.done, "exact": self.exact}
             _archive.write(self.file, header, progress.summaries | {"covered": progress.covered})

@@ -17,9 +17,9 @@ from gdinfer import plots
 from gdinfer._files import atomic
 from gdinfer.diagnostics.flags import InferenceWarning
 from gdinfer.experiments.paper import DESIGNS, RATIO, STEPS, Setting, settings, signal_and_init
-from gdinfer.experiments.replication import true_risk
 from gdinfer.experiments.runner import replicate
 from gdinfer.experiments.study import Study
+from gdinfer.experiments.truth import true_risk
 from gdinfer.inference.run import infer
 from gdinfer.inference.validation import cross_validate
 

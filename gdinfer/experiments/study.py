@@ -1,13 +1,14 @@
 """`Study`: the summaries of many replications."""
 
 import dataclasses
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import jax
 import numpy as np
 
 from gdinfer._functions import static
 from gdinfer.diagnostics.flags import SPOILS_ALL, UNSTABLE, Flag
+from gdinfer.inference.metrics import step_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -16,9 +17,10 @@ if TYPE_CHECKING:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Study:
-    """The result of `replicate`, as NumPy arrays for B replications; column i belongs to step i + 1.
+    """The result of `replicate`, as NumPy arrays for B replications and the T steps that `steps` lists.
 
-    Entries are NaN where a replication diverged or its signal strength could not be estimated.
+    Entries are NaN where a replication diverged or its signal strength could not be estimated. With an (n, k*)
+    signal, `standardized_errors` and `coordinate_coverage` gain a last axis of length k*.
 
     Attributes:
         coverage: (B, T), the share of the coefficients that their intervals cover.
@@ -31,6 +33,7 @@ class Study:
         coordinates: (C,), the chosen coordinates.
         coordinate_coverage: (T, n), the share of replications that cover each coefficient.
         level: The confidence level.
+        steps: (T,), the step numbers, counted from 1.
     """
 
     coverage: np.ndarray
@@ -43,6 +46,7 @@ class Study:
     coordinates: np.ndarray
     coordinate_coverage: np.ndarray
     level: float = static()
+    steps: Any = None
 
     @property
     def valid(self) -> np.ndarray:
@@ -53,6 +57,10 @@ class Study:
     def diverged(self) -> np.ndarray:
         """(B,), which replications diverged or oscillated at some step."""
         return (self.flags & UNSTABLE != 0).any(1)
+
+    @property
+    def _steps(self) -> np.ndarray:
+        return np.atleast_2d(step_numbers(self))[0].astype(int)
 
     def mean(self, name: str) -> tuple[np.ndarray, np.ndarray]:
         """The mean by step of a (B, T) field, such as "coverage", and its Monte Carlo standard error.
@@ -71,26 +79,25 @@ class Study:
         """A tidy table with one row per replication and step."""
         import pandas as pd
 
-        replication, step = np.indices(self.coverage.shape)
+        replication, row = np.indices(self.coverage.shape)
         names = ("coverage", "width", "risk_estimate", "risk_true", "valid", "intervals_valid")
-        columns = {"replication": replication, "step": step + 1} | {name: getattr(self, name) for name in names}
+        columns = {"replication": replication, "step": self._steps[row]} | {name: getattr(self, name) for name in names}
         columns["diverged"] = self.diverged[replication]
-        for i, coordinate in enumerate(self.coordinates):
-            columns[f"standardized_error_{coordinate}"] = self.standardized_errors[:, :, i]
+        for i, *column in np.ndindex(self.standardized_errors.shape[2:]):
+            name = "_".join(map(str, ("standardized_error", self.coordinates[i], *column)))
+            columns[name] = self.standardized_errors[:, :, i, *column]
         return pd.DataFrame({name: values.ravel() for name, values in columns.items()})
 
     def __repr__(self) -> str:
         if getattr(self.coverage, "ndim", None) != 2:
             return "Study(...)"
-        (replications, steps), names = (
-            self.coverage.shape,
-            ("coverage", "width", "risk_estimate", "risk_true"),
-        )
+        steps, names = self._steps, ("coverage", "width", "risk_estimate", "risk_true")
         means = [self.mean(name)[0] for name in names]
+        span = f"{len(steps)} steps" if steps[-1] == len(steps) else f"{len(steps)} of the steps up to {steps[-1]}"
         lines = [
-            f"Study: {replications} replications ({self.diverged.sum()} diverged), {steps} steps, level {self.level:g}",
+            f"Study: {len(self.coverage)} replications ({self.diverged.sum()} diverged), {span}, level {self.level:g}",
             "  step" + "".join(f"{name:>15}" for name in names),
         ]
-        for step in sorted({1, (steps + 1) // 2, steps}):
-            lines.append(f"{step:6}" + "".join(f"{mean[step - 1]:15.4g}" for mean in means))
+        for row in sorted({0, (len(steps) - 1) // 2, len(steps) - 1}):
+            lines.append(f"{steps[row]:6}" + "".join(f"{mean[row]:15.4g}" for mean in means))
         return "\n".join(lines)
