@@ -170,6 +170,10 @@ def multi_index(
     return Model(Partial(_multi_index, link=as_function(link, "link")), noise, intercept)
 
 
+def is_multi_index(model: Model) -> bool:
+    return _response_body(model) is _multi_index
+
+
 def class_probabilities(index: Array) -> Array:
     """Those of the classes 0…k*, where class 0 has logit 0."""
     return jax.nn.softmax(jnp.pad(jnp.atleast_1d(index), (1, 0)))

@@ -9,12 +9,13 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from gdinfer._arguments import parameter, positive, traced
+from gdinfer._arguments import cast_floats, parameter, positive, traced
 from gdinfer._functions import static
 from gdinfer.diagnostics.flags import SPOILS_INTERVALS, Flag, describe, steps_text, warn
 from gdinfer.inference.debiasing import Evidence
 from gdinfer.inference.metrics import least_step
 from gdinfer.inference.strength import SignalStrength
+from gdinfer.inference.unmixing import Unmixed, bias_matrices, unmix
 
 _DETECTABLE = 3.5  # standard errors by which b²σ*² must exceed 0; every step of a run is a chance to pass by luck
 
@@ -26,14 +27,15 @@ class Intervals:
 
     Where descent diverged, all entries are NaN. Where the estimated bias is 0, the estimate is NaN and
     the interval is the whole line. With an estimated signal strength the intervals are Fieller's, which
-    reach further away from 0 than towards it; otherwise they are symmetric.
+    reach further away from 0 than towards it; otherwise they are symmetric. With `outputs=k` the (T, n) arrays
+    are (T, n, k*), for the k* columns of the signal, and `bias` is (T, k*, k).
 
     Attributes:
         estimate: (T, n), the debiased iterate over the bias.
         stderr: (T, n).
         lower: (T, n).
         upper: (T, n).
-        pvalue: (T, n), two-sided, for the coefficient being 0. It does not depend on the bias.
+        pvalue: (T, n), two-sided, for the coefficient being 0. With one output it does not depend on the bias.
         bias: (T,), the bias that was given or estimated.
         valid: (T,), False where the intervals of a step do not hold.
         steps: (T,), the step numbers.
@@ -53,7 +55,7 @@ class Intervals:
     @property
     def width(self) -> Array:
         """(T,), the mean width over the coefficients that have an interval."""
-        return jnp.nanmean(self.upper - self.lower, axis=-1)
+        return jnp.nanmean(self.upper - self.lower, axis=tuple(range(self.valid.ndim, self.lower.ndim)))
 
     def best_step(self) -> Any:
         """The valid step, counted from 1, of least mean width."""
@@ -109,14 +111,24 @@ def make_intervals(path: Evidence, level: float, bias: Any, strength: Any, sign:
             "signal_strength for any other, or signal_strength=1.0 for the direction of the signal alone."
         )
     path.require_freedom()
+    steps, calibration = path.flags.shape[-1], getattr(strength, "calibration", None)
     if sign is not None:
-        if bias is not None:
-            raise ValueError("A known bias has its own sign. Drop sign, or give signal_strength in place of bias.")
-        sign = parameter(sign, "sign", lambda s: (np.abs(s) == 1) & (s.shape in ((), path.flags.shape[-1:])), "1 or -1")
-    if bias is not None:
+        if bias is not None or calibration is not None:
+            raise ValueError("A known bias, or one from the multinomial model, has its own sign. Drop sign.")
+        sign = parameter(sign, "sign", lambda s: (np.abs(s) == 1) & (s.shape in ((), (steps,))), "1 or -1")
+    if isinstance(strength, SignalStrength):
+        strength.require_fits(path, needs_data=sign is None)
+    if bias is not None and path.outputs:
+        bias = bias_matrices(bias, steps, path.outputs, path.sigma.dtype)
+    elif bias is not None:
         bias = parameter(bias, "bias", lambda b: np.isfinite(b) & (b != 0), "finite and not 0")
-        if bias.ndim and len(bias) != path.sigma.shape[-1]:
-            raise ValueError(f"bias has {len(bias)} values for {path.sigma.shape[-1]} steps. Give 1, or one each.")
+        if bias.ndim and len(bias) != steps:
+            raise ValueError(f"bias has {len(bias)} values for {steps} steps. Give 1, or one each.")
+    elif calibration is None and (path.outputs or 1) > 1:
+        raise ValueError(
+            f"One signal strength does not determine the bias of {path.outputs} outputs. Give the matrix as bias=, or "
+            "for class labels gdinfer.signal_strength(gdinfer.models.multinomial(), A, y). feature_pvalues() needs neither."
+        )
     elif not isinstance(strength, SignalStrength):
         strength = positive(strength, "signal_strength")
         if strength.ndim:
@@ -127,35 +139,60 @@ def make_intervals(path: Evidence, level: float, bias: Any, strength: Any, sign:
     return intervals
 
 
-@jax.jit
-def _intervals(path: Evidence, quantile: Array, bias: Any, strength: Any, sign: Any) -> Intervals:
-    dtype = path.sigma.dtype
-    valid = path.flags & SPOILS_INTERVALS == 0
-    if sign is None and getattr(strength, "pull", None) is not None and path.scores is not None:
-        sign = jnp.where(strength.alignment(path.debiased, path.scores) < 0, -1, 1)
-    up_to_sign = bias is None and sign is None
+def _divided(path: Evidence, bias: Any, strength: Any, sign: Any) -> tuple[Unmixed, Array]:
+    """For one output: the estimate, and its distance from 0 in standard errors, which needs no bias."""
+    dtype, resolved = path.sigma.dtype, jnp.array(True)
     if bias is None:
+        if sign is None and getattr(strength, "pull", None) is not None and path.scores is not None:
+            sign = jnp.where(strength.alignment(path.debiased, path.scores) < 0, -1, 1)
         value = jnp.asarray(strength.value if isinstance(strength, SignalStrength) else strength, dtype)
         bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value[..., None] * (1 if sign is None else sign)
         sampling = 0 if path.signal_energy_noise is None else path.signal_energy_noise
-        valid &= path.signal_energy > _DETECTABLE * jnp.hypot(path.signal_energy_stderr, sampling)
+        resolved = path.signal_energy > _DETECTABLE * jnp.hypot(path.signal_energy_stderr, sampling)
     bias = jnp.broadcast_to(bias.astype(dtype), path.sigma.shape)
-    sigma = jnp.where(path.flags & Flag.DIVERGED != 0, jnp.nan, path.sigma)
-    noise, b = sigma[..., None] * path.scale[..., None, :], bias[..., None]
-    estimate = jnp.where(jnp.isnan(noise) | (b == 0), jnp.nan, path.debiased / b)
-    stderr = jnp.abs(noise / b)
-    lower, upper = estimate - quantile * stderr, estimate + quantile * stderr
-    if isinstance(strength, SignalStrength):
-        uncertainty = bias_uncertainty(path, strength)[..., None]
-        lower, upper = fieller(estimate, stderr, uncertainty, quantile)
-        stderr = jnp.where(b == 0, stderr, jnp.hypot(stderr, estimate * uncertainty))
-    lower, upper = jnp.where(b == 0, -stderr, lower), jnp.where(b == 0, stderr, upper)
+    noise, b, zero = path.sigma[..., None] * path.scale[..., None, :], bias[..., None], jnp.zeros((), dtype)
+    uncertainty = bias_uncertainty(path, strength)[..., None] if isinstance(strength, SignalStrength) else zero
+    estimate = jnp.where(b == 0, jnp.nan, path.debiased / b)
     score = jnp.where((path.debiased == 0) & (noise == 0), 0, jnp.abs(path.debiased) / noise)
+    return Unmixed(estimate, jnp.abs(noise / b), uncertainty, zero, bias, resolved & jnp.isfinite(bias)), score
+
+
+def _only_output(path: Evidence) -> Evidence:
+    """A path of `outputs=1` without that axis."""
+    names = ("debiased", "sigma", "signal_energy", "signal_energy_stderr", "signal_energy_noise", "scores")
+    return dataclasses.replace(path, outputs=None, **{name: getattr(path, name)[..., 0] for name in names})
+
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _intervals(path: Evidence, quantile: Array, bias: Any, strength: Any, sign: Any) -> Intervals:
+    calibration = cast_floats(getattr(strength, "calibration", None), path.sigma.dtype)
+    if calibration is None and (bias is None or path.outputs is None):
+        found, score = _divided(_only_output(path) if path.outputs else path, bias, strength, sign)
+        estimate, noise, uncertainty, shift, score = (x[..., None] for x in (*found[:4], score))
+        matrix = found.bias[..., None, None]
+    else:
+        estimate, noise, uncertainty, shift, matrix, _ = found = unmix(path, bias, calibration)
+        score = jnp.where(estimate == 0, 0, jnp.abs(estimate) / jnp.hypot(noise, uncertainty * shift))
+    stderr, lower, upper = noise, estimate - quantile * noise, estimate + quantile * noise
+    if isinstance(strength, SignalStrength):
+        lower, upper = (bound - shift for bound in fieller(estimate + shift, noise, uncertainty, quantile))
+        stderr = jnp.hypot(noise, (estimate + shift) * uncertainty)
+    stderr, lower, upper = (
+        jnp.where(jnp.isinf(noise), side * noise, x) for side, x in ((1, stderr), (-1, lower), (1, upper))
+    )
     if path.freedom is None:
         pvalue = jax.lax.erfc(score / 2**0.5)
     else:
         pvalue = jax.scipy.special.betainc(path.freedom / 2, 0.5, path.freedom / (path.freedom + score**2))
-    return Intervals(estimate, stderr, lower, upper, pvalue, bias, valid & jnp.isfinite(bias), path.steps, up_to_sign)
+    unknown = (path.flags & Flag.DIVERGED != 0)[..., None, None] | jnp.isnan(path.scale)[..., None, :, None]
+    arrays = [jnp.where(unknown, jnp.nan, x) for x in (jnp.where(jnp.isnan(noise), jnp.nan, estimate), stderr, lower, upper, pvalue)]
+    if path.outputs is None:
+        arrays, matrix = [x[..., 0] for x in arrays], matrix[..., 0, 0]
+    signed = bias is not None or sign is not None or calibration is not None
+    signed |= getattr(strength, "pull", None) is not None and path.scores is not None
+    valid = (path.flags & SPOILS_INTERVALS == 0) & found.resolved
+    return Intervals(*arrays, matrix, valid, path.steps, not signed)  # type: ignore[call-arg, arg-type]
 
 
 def _explain(path: Evidence, intervals: Intervals) -> None:
@@ -163,7 +200,12 @@ def _explain(path: Evidence, intervals: Intervals) -> None:
     for message in describe(flags, path.steps, SPOILS_INTERVALS):
         warn(f"Some intervals do not hold, and are False in `valid`. {message}")
     weak = ~np.asarray(intervals.valid) & (flags & SPOILS_INTERVALS == 0)
-    if weak.any():
+    if weak.any() and (path.outputs or 1) > 1:
+        warn(
+            f"At {steps_text(weak, path.steps)}: the bias cannot be told from a singular matrix, so the intervals do not "
+            "hold and are False in `valid`; feature_pvalues() and the risk do hold. Use other steps or more samples."
+        )
+    elif weak.any():
         warn(
             f"At {steps_text(weak, path.steps)}: the bias cannot be told from 0, so the intervals do not hold and are False in "
             "`valid`; the p-values and the risk do hold. The signal may be absent, or descent has not found it: "
@@ -172,7 +214,8 @@ def _explain(path: Evidence, intervals: Intervals) -> None:
     if (unbounded := np.asarray(intervals.valid) & np.isinf(intervals.width)).any():
         warn(
             f"At {steps_text(unbounded, path.steps)}: the signal strength is too uncertain to bound the coefficients, so the "
-            "intervals are infinite. Use a lower level, or signal_strength=1.0 for the direction alone."
+            "intervals are infinite. Use a lower level, or "
+            + ("feature_pvalues()." if (path.outputs or 1) > 1 else "signal_strength=1.0 for the direction alone.")
         )
     collinear = np.flatnonzero(np.isnan(np.asarray(path.scale)).reshape(-1, path.scale.shape[-1]).any(0))
     if collinear.size:

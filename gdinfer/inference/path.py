@@ -121,10 +121,13 @@ class Path:
 
         Args:
             level: The confidence level.
-            bias: The known factor b, as a number or one per step. It is 1.0 in the linear model.
+            bias: The known factor b, as a number or one per step. It is 1.0 in the linear model. With `outputs=k`
+                it is the (k*, k) matrix B, or one per step, and the results are (T, n, k*); a number stands for that
+                multiple of the identity. Steps at which B is singular are not valid.
             signal_strength: The known σ* = ‖μ*‖/√n, from which the size of b is estimated;
                 1.0 for the direction μ*/σ* alone; or the result of `gdinfer.signal_strength`, in which
                 case its uncertainty and that of b widen the intervals, and its model gives b's sign.
+                With several outputs it must be that result, for `models.multinomial()`.
             sign: With `signal_strength`, the sign of b: −1 where the loss pulls against the signal, as the squared
                 loss does for a decreasing link. If nothing gives it, it is taken as +1 and `up_to_sign` is True.
         """
@@ -142,8 +145,8 @@ class Path:
 
         They are for the squared loss on independent features, with full batches and no momentum.
         """
-        if not hasattr(self.targets, "shape") or self.targets.shape != self.initial_predictions.shape:
-            raise ValueError("The simplified intervals need y to be one vector. Use intervals(bias=1.0).")
+        if self.outputs or not hasattr(self.targets, "shape") or self.targets.shape != self.initial_predictions.shape:
+            raise ValueError("The simplified intervals need one vector y, and no outputs=. Use intervals(bias=1.0).")
         earlier = jnp.concatenate([self.initial_predictions[..., None, :], self.loo_predictions[..., :-1, :]], -2)
         ratio, steps = earlier.shape[-1] / self.iterates.shape[-1], jnp.asarray(step_numbers(self))
         sigma = jnp.sqrt(jnp.mean((earlier - self.targets[..., None, :]) ** 2, -1) / ratio)

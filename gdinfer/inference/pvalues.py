@@ -1,11 +1,14 @@
 """The χ² test that a feature's whole row of coefficients is zero."""
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gdinfer._arguments import traced
+from gdinfer._kernels import quotient, root
 from gdinfer.diagnostics.flags import SPOILS_INTERVALS, describe, warn
 from gdinfer.inference.debiasing import Evidence
 
@@ -21,11 +24,19 @@ def feature_pvalues(evidence: Evidence) -> Array:
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _pvalues(evidence: Evidence) -> Array:
-    k, freedom = evidence.outputs or 1, evidence.freedom
+    k: Any = 1
+    freedom = evidence.freedom
     if evidence.outputs is None:
-        squares = (evidence.debiased / evidence.sigma[..., None]) ** 2
+        squares = jnp.where(evidence.debiased == 0, 0, evidence.debiased / evidence.sigma[..., None]) ** 2
     else:
-        squares = ((evidence.debiased @ jnp.linalg.inv(evidence.covariance)) * evidence.debiased).sum(-1)
+        # Outputs that repeat a combination of the others add no evidence, and no degree of freedom.
+        assert evidence.covariance is not None
+        unit = quotient(1, evidence.sigma)[..., None]
+        values, vectors = jnp.linalg.eigh(unit * evidence.covariance * unit.mT)
+        kept = values > 30 * jnp.finfo(values.dtype).eps * values[..., -1:]
+        whiten = unit * vectors * quotient(1, root(jnp.where(kept, values, 0)))[..., None, :]
+        squares = ((evidence.debiased @ whiten) ** 2).sum(-1)
+        k = jnp.maximum(kept.sum(-1, keepdims=True), 1).astype(values.dtype)
     squares = squares / evidence.scale[..., None, :] ** 2
     if freedom is None:
         pvalues = jax.scipy.special.gammaincc(k / 2, squares / 2)

@@ -10,15 +10,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arguments import cast_floats, require_finite, traced
+from gdinfer._arguments import cast_floats, count, require_finite, traced
+from gdinfer.inference.class_strength import Calibration, fit_classes
 from gdinfer.inference.correlated import ColumnSpace, Correlated, invert, require_design
+from gdinfer.inference.debiasing import Evidence
 from gdinfer.inference.inputs import design_matrix, vector
-from gdinfer.models import Model, require_model
+from gdinfer.models import Model, is_multi_index, is_multinomial, require_model
 
 _FAILURES = (
     "the model's mean response is uncorrelated with its index, as for an even link. No first-order moment "
     "can find the signal",
-    "the data show no signal: the moment is within two standard errors of 0. More samples would help",
+    "the data show no signal: the moment cannot be told from 0. More samples would help",
     "the moment is above what the model can give at any strength (saturation). The signal may be very strong, "
     "or the model or the scaling of A wrong",
     "more than one strength, or none, gives this moment and mean of y. Check the model and the coding of y",
@@ -30,12 +32,16 @@ _FAILURES = (
 class SignalStrength:
     """An estimate of σ*, to pass to `Path.intervals`.
 
+    For the multinomial model, `value`, `stderr` and `intercept` have an entry for each of the classes 1…k*.
+
     Attributes:
         value: The estimate, or NaN if the moment could not be inverted in a traced call.
         stderr: Its standard error.
         intercept: The model's intercept, estimated or taken as given.
         contrast: (m,), the centred responses over m, with the sign of the model's slope.
         pull: (n,), Aᵀ times the contrast.
+        gram: For the multinomial model, the (k*, k*) covariance of the indices: μ*ᵀμ*/n for independent features.
+        calibration: For the multinomial model, what the bias matrix and its error are estimated from.
     """
 
     value: Array
@@ -43,11 +49,27 @@ class SignalStrength:
     intercept: Array
     contrast: Any = None
     pull: Any = None
+    gram: Any = None
+    calibration: Calibration | None = None
+
+    def require_fits(self, path: Evidence, needs_data: bool) -> None:
+        """Check that the path has the shape of the data that this came from, and enough outputs."""
+        if self.calibration is not None:
+            (n, k), m = self.calibration.pull.shape[-2:], self.calibration.scores.shape[-2]
+            if k > (path.outputs or 1):
+                raise ValueError(f"{k + 1} classes need a descent with outputs={k} or more, for intervals.")
+            if path.scores is None:
+                raise ValueError("This path was saved without its scores. Run infer again.")
+        elif self.pull is not None and needs_data and path.scores is not None:
+            n, m = self.pull.shape[-1], self.contrast.shape[-1]
+        else:
+            return
+        if (m, n) != (path.scores.shape[path.flags.ndim], path.scale.shape[-1]):
+            remedy = " Or give sign." * (self.calibration is None)
+            raise ValueError(f"This signal strength is from other data. Estimate it on the path's A and y.{remedy}")
 
     def alignment(self, debiased: Array, scores: Array) -> Array:
         """By step, the covariance of the contrast with a new row's debiased prediction, which has the sign of b."""
-        if (debiased.shape[-1], scores.shape[-1]) != (self.pull.shape[-1], self.contrast.shape[-1]):
-            raise ValueError("This signal strength was estimated on other data. Pass its .value, and give sign.")
         return (debiased * self.pull[..., None, :]).sum(-1, where=~jnp.isnan(debiased)) + (
             scores * self.contrast[..., None, :]
         ).sum(-1)
@@ -55,11 +77,11 @@ class SignalStrength:
     @property
     def valid(self) -> Array:
         """Whether there is an estimate."""
-        return jnp.isfinite(self.value)
+        return jnp.isfinite(self.value if self.gram is None else self.value.sum(-1))
 
 
 def signal_strength(
-    model: Model, A: Any, y: Any, *, design: Correlated | None = None, intercept: bool | None = None
+    model: Model, A: Any, y: Any, *, design: Correlated | None = None, intercept: bool | None = None, classes: int | None = None
 ) -> SignalStrength:
     """Estimate σ*, the standard deviation of the index ⟨A_i, μ*⟩, for a known model.
 
@@ -71,13 +93,20 @@ def signal_strength(
         y: The m responses.
         design: `Correlated(...)` if the features are correlated. With no covariance, m must exceed n.
         intercept: Whether to estimate an intercept from the mean of y, or to take the model's own.
-            By default it is estimated if the mean of y is over three standard errors from the model's.
+            By default it is estimated if the mean of y is over three standard errors from the model's,
+            and always for the multinomial model.
+        classes: For the multinomial model in a traced call, the number of classes, which y then cannot tell.
 
     Raises:
         ValueError: If the moment cannot be inverted: no signal, an even link, or saturation.
             A traced call gives NaN instead.
     """
     require_model(model)
+    if is_multi_index(model):
+        raise ValueError(
+            "The signal of a multi_index model cannot be estimated from one moment. Give intervals a bias matrix, "
+            "such as that of state evolution, or use feature_pvalues()."
+        )
     A = design_matrix(A)
     y = vector(y, "y", len(A), "row of A", A.dtype)
     require_design(design, A.shape[1])
@@ -86,15 +115,51 @@ def signal_strength(
             "With correlated features and an unknown covariance, the signal strength needs more samples than "
             "features. Give Correlated(covariance=...), or keep fewer features."
         )
-    result, failure = _estimate(model, A, y, design, intercept)
+    if is_multinomial(model):
+        result, failure = _estimate_classes(model, A, y, design, intercept, _class_count(model, y, classes) - 1)
+        remedy = "feature_pvalues() needs no signal strength."
+    elif classes is not None:
+        raise ValueError("classes is for models.multinomial() only. Drop it.")
+    else:
+        result, failure = _estimate(model, A, y, design, intercept)
+        remedy = "Pass signal_strength=1.0 to `intervals` for the direction alone."
     if not traced(failure) and failure:
         require_finite(A, "A")
         require_finite(y, "y")
-        raise ValueError(
-            f"The signal strength cannot be estimated: {_FAILURES[int(failure) - 1]}. "
-            "Pass signal_strength=1.0 to `intervals` for the direction alone."
-        )
+        raise ValueError(f"The signal strength cannot be estimated: {_FAILURES[int(failure) - 1]}. {remedy}")
     return result
+
+
+def _class_count(model: Model, y: Array, classes: int | None) -> int:
+    shape = jnp.shape(model.intercept)
+    if classes is None and not shape and traced(y):
+        raise TypeError("Traced labels do not tell the number of classes. Give classes=.")
+    require_finite(y, "y")
+    if classes is None:
+        classes = shape[0] + 1 if shape else max(int(np.max(np.asarray(y))) + 1, 2)
+    if shape not in ((), (count(classes, "classes", 2) - 1,)):
+        raise ValueError(f"The model has {shape[0]} intercepts, but {classes} classes need {classes - 1}.")
+    if not traced(y) and (classes > len(y) or not np.array_equal(np.unique(y), np.arange(classes))):
+        raise ValueError(
+            f"The multinomial model needs each of the labels 0 to {classes - 1} in y, and no others. "
+            "Number them with numpy.unique(y, return_inverse=True)[1]."
+        )
+    return classes
+
+
+@functools.partial(jax.jit, static_argnums=(4, 5))
+@jax.default_matmul_precision("highest")
+def _estimate_classes(
+    model: Model, A: Array, y: Array, design: Correlated | None, intercept: bool | None, k: int
+) -> tuple[SignalStrength, Array]:
+    given = None if intercept is None or intercept else jnp.full(k, model.intercept, A.dtype)
+    A, design, given = jax.lax.stop_gradient((A, design, given))
+    fit = fit_classes(A, y, k, design, given)
+    value = jnp.sqrt(jnp.diag(fit.gram))
+    stderr = jnp.linalg.norm(jnp.diagonal(fit.gram_errors, axis1=1, axis2=2), axis=0) / (2 * value)
+    failure = jnp.select([~jnp.isin(y, jnp.arange(k + 1)).all(), ~fit.detected, ~fit.solved], [4, 2, 3], 0)
+    result = SignalStrength(value, stderr, fit.intercept, gram=fit.gram, calibration=fit.calibration)
+    return jax.tree.map(lambda x: jnp.where(failure > 0, jnp.nan, x), result), failure
 
 
 class _Moment(NamedTuple):
