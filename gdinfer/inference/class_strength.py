@@ -144,10 +144,12 @@ def fit_classes(A: Array, labels: Array, k: int, design: Correlated | None, inte
     detected = jnp.cbrt(1 + values.mean()) > 1 - 2 * spread / (9 * k) + _DETECTABLE * jnp.sqrt(2 * spread / (9 * k))
 
     def improve(guess: tuple[Array, Array], energy: Array = energy, shares: Array = shares) -> tuple[Array, Array]:
-        _, chances, slope = _population(*guess)
-        inverse = jnp.linalg.inv(slope)
-        shift = jnp.clip(inverse @ (shares - chances[:, 1:].mean(0)), -1, 1)
-        return inverse @ energy @ inverse, guess[1] + shift if intercept is None else intercept
+        gram, offset = guess[0], guess[1] if intercept is None else intercept
+        if intercept is None:  # first, since the two updates would chase each other if made at once
+            _, chances, slope = _population(gram, offset)
+            offset += jnp.clip(jnp.linalg.solve(slope, shares - chances[:, 1:].mean(0)), -1, 1)
+        inverse = jnp.linalg.inv(_population(gram, offset)[2])
+        return inverse @ energy @ inverse, offset
 
     odds = jnp.log(shares / (1 - shares.sum())) if intercept is None else intercept
     (gram, offset), solved = _solve(improve, (1e-6 * eye, odds))
