@@ -115,7 +115,9 @@ def _solve(improve: Any, start: tuple[Array, Array]) -> tuple[tuple[Array, Array
         return rounds + 1, new, jnp.abs(new[0] - old[0]).max() / new[0].max() + jnp.abs(new[1] - old[1]).max()
 
     first = (0, start, jnp.array(jnp.inf, start[0].dtype))
-    _, found, change = jax.lax.while_loop(lambda s: (s[0] < _ROUNDS) & (s[2] > 1e-4) & (s[1][0].max() < 1e4), advance, first)
+    _, found, change = jax.lax.while_loop(
+        lambda s: (s[0] < _ROUNDS) & (s[2] > 1e-4) & (s[1][0].max() < 1e4), advance, first
+    )
     return found, change <= 1e-4
 
 

@@ -127,7 +127,8 @@ def make_intervals(path: Evidence, level: float, bias: Any, strength: Any, sign:
     elif calibration is None and (path.outputs or 1) > 1:
         raise ValueError(
             f"One signal strength does not determine the bias of {path.outputs} outputs. Give the matrix as bias=, or "
-            "for class labels gdinfer.signal_strength(gdinfer.models.multinomial(), A, y). feature_pvalues() needs neither."
+            "for class labels gdinfer.signal_strength(gdinfer.models.multinomial(), A, y). "
+            "feature_pvalues() needs neither."
         )
     elif not isinstance(strength, SignalStrength):
         strength = positive(strength, "signal_strength")
@@ -186,7 +187,10 @@ def _intervals(path: Evidence, quantile: Array, bias: Any, strength: Any, sign: 
     else:
         pvalue = jax.scipy.special.betainc(path.freedom / 2, 0.5, path.freedom / (path.freedom + score**2))
     unknown = (path.flags & Flag.DIVERGED != 0)[..., None, None] | jnp.isnan(path.scale)[..., None, :, None]
-    arrays = [jnp.where(unknown, jnp.nan, x) for x in (jnp.where(jnp.isnan(noise), jnp.nan, estimate), stderr, lower, upper, pvalue)]
+    arrays = [
+        jnp.where(unknown, jnp.nan, x)
+        for x in (jnp.where(jnp.isnan(noise), jnp.nan, estimate), stderr, lower, upper, pvalue)
+    ]
     if path.outputs is None:
         arrays, matrix = [x[..., 0] for x in arrays], matrix[..., 0, 0]
     signed = bias is not None or sign is not None or calibration is not None
@@ -202,19 +206,20 @@ def _explain(path: Evidence, intervals: Intervals) -> None:
     weak = ~np.asarray(intervals.valid) & (flags & SPOILS_INTERVALS == 0)
     if weak.any() and (path.outputs or 1) > 1:
         warn(
-            f"At {steps_text(weak, path.steps)}: the bias cannot be told from a singular matrix, so the intervals do not "
-            "hold and are False in `valid`; feature_pvalues() and the risk do hold. Use other steps or more samples."
+            f"At {steps_text(weak, path.steps)}: the bias cannot be told from a singular matrix, so the intervals "
+            "do not hold and are False in `valid`; feature_pvalues() and the risk do hold. Use other steps or more "
+            "samples."
         )
     elif weak.any():
         warn(
-            f"At {steps_text(weak, path.steps)}: the bias cannot be told from 0, so the intervals do not hold and are False in "
-            "`valid`; the p-values and the risk do hold. The signal may be absent, or descent has not found it: "
-            "use other steps, a better start or more samples."
+            f"At {steps_text(weak, path.steps)}: the bias cannot be told from 0, so the intervals do not hold and "
+            "are False in `valid`; the p-values and the risk do hold. The signal may be absent, or descent has not "
+            "found it: use other steps, a better start or more samples."
         )
     if (unbounded := np.asarray(intervals.valid) & np.isinf(intervals.width)).any():
         warn(
-            f"At {steps_text(unbounded, path.steps)}: the signal strength is too uncertain to bound the coefficients, so the "
-            "intervals are infinite. Use a lower level, or "
+            f"At {steps_text(unbounded, path.steps)}: the signal strength is too uncertain to bound the "
+            "coefficients, so the intervals are infinite. Use a lower level, or "
             + ("feature_pvalues()." if (path.outputs or 1) > 1 else "signal_strength=1.0 for the direction alone.")
         )
     collinear = np.flatnonzero(np.isnan(np.asarray(path.scale)).reshape(-1, path.scale.shape[-1]).any(0))

@@ -157,8 +157,8 @@ class Path:
         found = make_intervals(Evidence.of(dataclasses.replace(self, sigma=sigma)), level, 1.0, None, None)
         if not traced(applies) and not applies.all():
             warn(
-                f"At {steps_text(~applies, self.steps)}: the simplified intervals do not hold. They need the squared loss, "
-                "full batches and no momentum. Use intervals(bias=1.0)."
+                f"At {steps_text(~applies, self.steps)}: the simplified intervals do not hold. They need the "
+                "squared loss, full batches and no momentum. Use intervals(bias=1.0)."
             )
         return dataclasses.replace(found, valid=found.valid & applies)
 

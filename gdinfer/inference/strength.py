@@ -81,7 +81,13 @@ class SignalStrength:
 
 
 def signal_strength(
-    model: Model, A: Any, y: Any, *, design: Correlated | None = None, intercept: bool | None = None, classes: int | None = None
+    model: Model,
+    A: Any,
+    y: Any,
+    *,
+    design: Correlated | None = None,
+    intercept: bool | None = None,
+    classes: int | None = None,
 ) -> SignalStrength:
     """Estimate σ*, the standard deviation of the index ⟨A_i, μ*⟩, for a known model.
 

@@ -90,7 +90,9 @@ def literal(A, y, init, etas, loss, prox=identity, beta=0.0, weights=1.0, interc
         new = (mu, point[1] - intercept * slopes[-1].sum(0) / n, point[2] - eta * by_head / n)
         S = np.concatenate(slopes, 1)
         held_out, scores = A @ mu + new[1] + S @ rho[-k:].T, S @ np.linalg.inv(tau)[-k:].T
-        rows.append((*new, held_out, loss(held_out, y, new[2])[0].mean(), point[0] + A.T @ scores, scores.T @ scores / n))
+        rows.append(
+            (*new, held_out, loss(held_out, y, new[2])[0].mean(), point[0] + A.T @ scores, scores.T @ scores / n)
+        )
         iterate, point = new, tuple(a + beta * (a - b) for a, b in zip(new, iterate, strict=True))
     matrices = (matrix.reshape(T, k, T, k).swapaxes(1, 2) for matrix in (tau, rho))
     return Literal(*map(np.array, zip(*rows, strict=True)), *matrices)
