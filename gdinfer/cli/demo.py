@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 from gdinfer import plots
 from gdinfer.cli.figures import figure_file, save_figure
 from gdinfer.experiments.paper import settings, signal_and_init
+from gdinfer.inference.risk import risk_interval
 from gdinfer.inference.run import infer
 
 
@@ -24,10 +25,11 @@ def run(options: argparse.Namespace) -> None:
     lower, upper = np.asarray(intervals.lower[best - 1]), np.asarray(intervals.upper[best - 1])
 
     print("Linear regression: 1200 samples, 1000 features, 50 steps of gradient descent, no hold-out.\n")
-    print("step  training loss  estimated test error  true test error")
-    for step in sorted({1, 2, 5, 20, 35, 50, best}):
-        estimate = f"{path.risk[step - 1]:.3f} +- {path.risk_stderr[step - 1]:.3f}"
-        print(f"{step:4}  {path.train_loss[step - 1]:13.3f}  {estimate:>20}  {truth[step - 1]:15.3f}")
+    print("step  training loss  estimated test error    95% interval  true test error")
+    errors = [risk_interval(descent, A, y, init=init, step=step) for step in sorted({1, 2, 5, 20, 35, 50, best})]
+    for found in errors:
+        row, bounds = int(found.step) - 1, f"[{found.lower:.3f}, {found.upper:.3f}]"
+        print(f"{row + 1:4}  {path.train_loss[row]:13.3f}  {found.estimate:20.3f}  {bounds:>14}  {truth[row]:15.3f}")
     print(f"\nBest step: {best} by the estimate, {truth.argmin() + 1} by the truth.\n")
     print("coefficient   true  estimate      95% interval")
     for j in range(5):
@@ -40,7 +42,7 @@ def run(options: argparse.Namespace) -> None:
         figure = Figure(figsize=(9.5, 3.6), layout="constrained")
         left, right = figure.subplots(1, 2)
         left.plot(np.arange(1, 51), path.train_loss, ":", color="grey", label="training loss")
-        plots.risk(path, truth=truth, ax=left)
+        plots.risk(path, truth=truth, interval=errors, ax=left)
         plots.coefficients(intervals, step=best, truth=signal, top=15, ax=right)
         save_figure(figure, file)
         print(f"Wrote {file}")

@@ -1,0 +1,58 @@
+"""Saving and loading results and states, with no pickle."""
+
+from typing import Any
+
+from gdinfer import _archive
+from gdinfer._arguments import traced
+from gdinfer._files import FilePath
+from gdinfer.storage.axes import disagreement
+from gdinfer.storage.heads import with_head
+from gdinfer.storage.migrations import migrated
+from gdinfer.storage.trees import RESULTS, decode, encode
+
+__all__ = ["load", "save"]
+
+
+def save(result: Any, file: FilePath) -> None:
+    """Write a result to `file`, under exactly that name, as a versioned `.npz`.
+
+    The write is atomic: if it fails, an earlier file of that name is left as it was.
+
+    Args:
+        result: A `Path`, `Theory`, `Study`, `State`, `Record`, `Intervals`, `RiskInterval`, `SignalStrength`,
+            `CrossValidation`, `Comparison` or `DesignCheck`, or a batch of one from `jax.vmap`.
+        file: Where to write.
+    """
+    if type(result) not in RESULTS:
+        raise TypeError(
+            "save(result, file) takes a result such as a State, Path, Theory or Study first, "
+            f"not {type(result).__name__}."
+        )
+    if traced(result):
+        raise TypeError("A traced result cannot be saved. Return it from jit or vmap first.")
+    if problem := disagreement(result):
+        raise ValueError(f"This {type(result).__name__} could not be loaded again: {problem}. Save it uncut.")
+    arrays: dict[str, Any] = {}
+    _archive.write(file, {"result": encode(result, "", arrays)}, arrays)
+
+
+def load(file: FilePath, *, head: Any = None) -> Any:
+    """Read what `save` wrote, in any version. Arrays come back as NumPy, in the precision they were saved in.
+
+    Args:
+        file: What to read.
+        head: For a result whose head is of your own class or holds functions: the `head` of its `Descent`, as a
+            pattern. Without it such a head comes back as plain containers of its arrays. A `State` needs none.
+    """
+    header, arrays = _archive.read(file)
+    if "settings" in header:
+        raise ValueError(f"{file} is a checkpoint. Pass its folder to replicate(..., checkpoint=) to resume.")
+    try:
+        result = decode(header["result"], arrays)
+        problem = disagreement(result) if type(result) in RESULTS else "it holds no result"
+    except (AttributeError, KeyError, TypeError, ValueError) as error:
+        raise _archive.damaged(file, error) from None
+    if problem:
+        raise _archive.damaged(file, problem)
+    result = migrated(result, header["version"])
+    return result if head is None else with_head(result, head)

@@ -1,0 +1,76 @@
+"""Whether the arrays of a result agree in the axes that they share.
+
+A pattern has a letter for each axis, and equal letters mean equal lengths. `k` is left out where the result has no
+`outputs`, and a final `*` allows further axes. The first field of each kind shows the axes that `jax.vmap` added.
+"""
+
+import operator
+from typing import Any
+
+import jax
+import numpy as np
+
+_PATTERNS = {
+    "Path": {
+        "T": "flags risk risk_stderr train_loss step_sizes steps",
+        "Tk": "intercepts sigma signal_energy signal_energy_stderr signal_energy_noise",
+        "Tkk": "covariance",
+        "TTkk": "tau rho",
+        "Tnk": "iterates debiased points gradients",
+        "Tmk": "loo_predictions scores",
+        "n": "scale",
+        "mk": "initial_predictions",
+        "m*": "targets",
+        "T*": "heads",
+    },
+    "Theory": {
+        "T": "flags steps risk train_loss estimation_error",
+        "Tk": "sigma intercepts",
+        "Tkk": "covariance",
+        "TTkk": "tau rho tau_unscaled cov_w",
+        "T*": "delta bias overlap heads population_heads",
+        "ZZ": "cov_z",
+        "Tpk": "iterates",
+        "p*": "signal",
+        "Tqk": "predictions test_predictions",
+        "q*": "targets",
+    },
+    "Study": {
+        "BT": "flags coverage width risk_estimate risk_true intervals_valid",
+        "BTC*": "standardized_errors",
+        "C": "coordinates",
+        "Tn*": "coordinate_coverage",
+        "T": "steps",
+    },
+    "State": {"": "steps flags", "n*": "iterate geometry.scale", "m*": "position.fitted"},
+    "Record": {"": "step risk flags", "n*": "iterate debiased point gradient", "m*": "loo_predictions scores"},
+    "Intervals": {"T": "valid steps", "Tn*": "estimate stderr lower upper pvalue", "T*": "bias"},
+    "RiskInterval": {"": "estimate stderr lower upper step valid"},
+    "CrossValidation": {"T": "flags risk risk_stderr", "Tm*": "predictions", "m*": "targets fold", "T*": "heads"},
+}
+
+
+def _arrays(result: Any, name: str) -> list[Any]:
+    """A field's arrays. Those of a theory include their standard errors."""
+    return jax.tree.leaves([operator.attrgetter(name)(result), getattr(getattr(result, "stderr", None), name, None)])
+
+
+def disagreement(result: Any) -> str | None:
+    """The first array that does not fit the others, in words."""
+    outputs, batch = getattr(result, "outputs", None), None
+    lengths = {"k": (outputs, "outputs")}
+    for pattern, names in _PATTERNS.get(type(result).__name__, {}).items():
+        letters = [letter for letter in pattern if letter.isalpha() and (outputs or letter != "k")]
+        for name in names.split():
+            for shape in map(np.shape, _arrays(result, name)):
+                if batch is None:
+                    batch, first = shape[: max(len(shape) - len(letters), 0)], name
+                own = shape[len(batch) :]
+                extra = len(own) - len(letters)
+                if shape[: len(batch)] != batch or extra < 0 or (extra and "*" not in pattern):
+                    return f"{name} has shape {shape}, whose axes do not go with those of {first}"
+                for letter, length in zip(letters, own, strict=False):
+                    expected, source = lengths.setdefault(letter, (length, name))
+                    if length != expected:
+                        return f"{name} has shape {shape}, with {length} entries on an axis where {source} has {expected}"
+    return None
