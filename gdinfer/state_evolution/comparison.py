@@ -5,12 +5,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gdinfer._kernels import finite_or_zero
-from gdinfer.inference.inputs import vector
+from gdinfer._arguments import numeric, traced
+from gdinfer._kernels import by_output, finite_or_zero
+from gdinfer.inference.metrics import step_numbers
 from gdinfer.inference.path import Path
-from gdinfer.onsager.recursion import lower_inverse
+from gdinfer.onsager.recursion import Solved
 from gdinfer.state_evolution.theory import Theory
 
 
@@ -19,7 +21,9 @@ from gdinfer.state_evolution.theory import Theory
 class Comparison:
     """How far a `Path` is from a `Theory`.
 
-    Each distance is ‖estimate − theory‖/‖theory‖ in the Frobenius norm, over the steps valid in both.
+    Each distance is ‖estimate − theory‖/‖theory‖ in the Frobenius norm, over the steps that both kept and
+    found valid. The last two fields need every step, and are NaN if either was made with `record`. With `outputs=k` they
+    gain a last axis.
 
     Attributes:
         tau: The distance of τ.
@@ -46,21 +50,54 @@ def compare(path: Path, theory: Theory, *, signal: Any = None) -> Comparison:
     """Compare inference on data with the theory of the same `Descent`. W^t needs the true `signal`."""
     if not isinstance(path, Path) or not isinstance(theory, Theory):
         raise TypeError("compare takes a Path and then a Theory.")
-    if path.tau.shape != theory.tau.shape or path.tau.ndim != 2:
+    found, expected = step_numbers(path), step_numbers(theory)
+    alike = found.ndim == expected.ndim == 1 and path.tau.shape[2:] == theory.tau.shape[2:]
+    if not alike or not (traced(found, expected) or np.asarray(found)[-1] == np.asarray(expected)[-1]):
         raise ValueError(
-            f"The path's tau has shape {path.tau.shape} and the theory's {theory.tau.shape}. Use one Descent "
-            "for both, and jax.vmap for batches."
+            f"The path's tau has shape {path.tau.shape} and the theory's {theory.tau.shape}, with other outputs or "
+            "another last step. Use one Descent for both, and jax.vmap for batches."
         )
-    valid = path.valid & theory.valid
+    if signal is not None:
+        signal, n, indices = numeric(signal, "signal"), path.points.shape[1], theory.signal.shape[1:]
+        if signal.shape != (n, *indices) and (signal.shape, indices) != ((n, 1), ()):
+            raise ValueError(f"signal has shape {signal.shape}, but needs one row per coefficient: {(n, *indices)}.")
+    return _compare(path, theory, found, expected, signal)
 
-    def distance(name: str) -> Array:
-        found, expected = (jnp.where(valid, getattr(result, name).T, 0) for result in (path, theory))
+
+@jax.jit
+@jax.default_matmul_precision("highest")
+def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, signal: Array | None) -> Comparison:
+    rows, T, k = jnp.minimum(jnp.searchsorted(theory_steps, steps), len(theory_steps) - 1), len(steps), path.outputs or 1
+    shared = theory_steps[rows] == steps
+    valid = shared & path.valid & theory.valid[rows]
+
+    def blocks(matrix: Array) -> Array:
+        return matrix.reshape(T, T, k, k)
+
+    def distance(found: Array, expected: Array, counted: Array = valid) -> Array:
+        found, expected = (jnp.where(counted.T, values.T, 0).ravel() for values in (found, expected))
         return jnp.linalg.norm(found - expected) / jnp.linalg.norm(expected)
 
-    moves = path.step_sizes[:, None] * path.gradients
-    oracle = path.points - lower_inverse(jnp.asarray(theory.tau_unscaled)) @ path.gradients
+    tau, rho, tau_tilde = (blocks(matrix[rows][:, rows]) for matrix in (theory.tau, theory.rho, theory.tau_unscaled))
+    points, gradients = (jax.vmap(by_output)(values) for values in (path.points, path.gradients))
+    complete = (shared & (steps == jnp.arange(1, T + 1))).all()
+
+    def by_coordinate(values: Array) -> Array:
+        return jnp.where(complete, values.swapaxes(1, 2).reshape(path.points.shape), jnp.nan)
+
+    def substitute(solved: Solved, t: Array) -> tuple[Solved, Array]:
+        return solved.extend(t, tau_tilde[t].swapaxes(0, 1).astype(gradients.dtype), gradients[t])
+
+    corrections = jax.lax.scan(substitute, Solved.start(T, gradients[0]), jnp.arange(T))[1]
     w = None
     if signal is not None:
-        signal = vector(signal, "signal", moves.shape[1], "coefficient", moves.dtype)
-        w = moves - theory.tau @ finite_or_zero(path.points) - theory.delta[:, None] * signal
-    return Comparison(distance("tau"), distance("rho"), distance("sigma"), distance("risk"), oracle, w)
+        w = path.step_sizes[:, None, None] * gradients - jnp.einsum("tsij,sjn->tin", tau, finite_or_zero(points))
+        w = by_coordinate(w - theory.delta[rows].reshape(T, k, -1) @ by_output(signal).astype(w.dtype))
+    return Comparison(
+        distance(blocks(path.tau), tau, valid[:, None] & shared),
+        distance(blocks(path.rho), rho, valid[:, None] & shared),
+        distance(path.sigma, theory.sigma[rows]),
+        distance(path.risk, theory.risk[rows]),
+        by_coordinate(points - corrections),
+        w,
+    )

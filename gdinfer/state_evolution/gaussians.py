@@ -1,4 +1,4 @@
-"""Gaussian processes whose covariance is the Gram matrix of vectors that arrive one at a time.
+"""Gaussian processes whose covariance is the Gram matrix of vectors that arrive one step at a time.
 
 That covariance becomes singular as descent converges, so there is no Cholesky factor to extend.
 Gram–Schmidt on the vectors gives one regardless: a vector that adds no direction adds no Gaussian.
@@ -9,68 +9,113 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from gdinfer._kernels import put
-
-
-def _orthogonalise(basis: Array, vector: Array) -> tuple[Array, Array, Array]:
-    """Coefficients on the rows of `basis`, the size of the rest, and its direction, in mean-square norm."""
-    first = basis @ vector / vector.size
-    rough = vector - first @ basis
-    second = basis @ rough / vector.size
-    rest, coefficients = rough - second @ basis, first + second
-    size, before, whole = (jnp.sqrt(x @ x / x.size) for x in (rest, rough, vector))
-    # Two passes leave the rest orthogonal, unless the second took most of it: then it is rounding error.
-    new = (size > 0.7 * before) & (size > 64 * jnp.finfo(vector.dtype).eps * whole)
-    return coefficients, jnp.where(new, size, 0), jnp.where(new, rest / size, 0)
+from gdinfer._kernels import put, quotient, root
+from gdinfer.onsager.memory import Memory
+from gdinfer.onsager.slots import BLOCK, Join
 
 
-def _orthonormal_draws(key: Array, number: int, against: list[Array], dtype: Any) -> Array:
-    """Normal draws made exactly orthonormal, and orthogonal to some vectors, which cuts the variance."""
-    width = against[0].size
-    fixed = jnp.zeros((len(against), width), dtype)
-    for i, vector in enumerate(against):
-        fixed = fixed.at[i].set(_orthogonalise(fixed, vector)[2])
+def _extend(basis: Array, first: Any, vectors: Array) -> tuple[Array, Array]:
+    """Give each vector a row of `basis`, from `first` on, for its new direction. Return their coefficients too.
+
+    The rows of `basis` are zero or orthonormal, in the mean-square norm.
+    """
+
+    def add(basis: Array, item: tuple[Array, Array]) -> tuple[Array, Array]:
+        row, vector = item
+        coarse = basis @ vector / vector.size
+        rough = vector - coarse @ basis
+        fine = basis @ rough / vector.size
+        rest = rough - fine @ basis
+        size, before, whole = (root(x @ x / x.size) for x in (rest, rough, vector))
+        # Two passes leave the rest orthogonal, unless the second took most of it: then it is rounding error.
+        size = jnp.where((size > 0.7 * before) & (size > 64 * jnp.finfo(vector.dtype).eps * whole), size, 0)
+        return put(basis, row, quotient(rest, size)), put(coarse + fine, row, size)
+
+    return lax.scan(add, basis, (first + jnp.arange(len(vectors), dtype=jnp.int32), vectors))
+
+
+def orthonormalise(vectors: Array) -> tuple[Array, Array]:
+    """A basis, and the lower triangular factor that makes the vectors from it. A dependent one gets a zero row."""
+    return _extend(jnp.zeros_like(vectors), 0, vectors)
+
+
+def _orthonormal_draws(key: Array, number: int, *bases: Array) -> Array:
+    """Normal draws made exactly orthonormal, and orthogonal to some bases, which cuts the variance."""
+    width, dtype = bases[0].shape[1], bases[0].dtype
     draws = jax.random.normal(key, (number, width), jnp.float32).astype(dtype)
-    draws -= (draws @ fixed.T / width) @ fixed
+    for basis in bases:
+        draws -= (draws @ basis.T / width) @ basis
     factor = jnp.linalg.cholesky(draws @ draws.T / width)
     return jax.scipy.linalg.solve_triangular(factor, jnp.eye(number, dtype=dtype), lower=True) @ draws
 
 
-def even_pairs(key: Array, noise: Array, width: int) -> tuple[Array, Array]:
-    """`width` pairs of a standard normal and a value from a larger sample of `noise`, spread evenly.
+def even_pairs(key: Array, noise: Any, indices: int, width: int, dtype: Any) -> tuple[Array, Any]:
+    """(indices, width) standard normals, each column paired with a draw from a larger sample of `noise`.
 
-    They form a randomly shifted golden-ratio lattice in the quantiles of the two.
+    They form a randomly shifted lattice in the quantiles of the normals and of the first noise. Its steps are the
+    powers of the root of x^(d + 1) = x + 1, which is the golden ratio for one index.
     """
-    shift, offset = jax.random.uniform(key, (2,), noise.dtype)
-    surplus = noise.size // width
-    lattice = jnp.asarray(np.arange(width) * (5**0.5 - 1) / 2 % 1, noise.dtype)
-    normal = jax.scipy.special.ndtri(jnp.clip((lattice + shift) % 1, 1e-7, 1 - 1e-7))
-    chosen = jnp.sort(noise).reshape(width, surplus)[:, (offset * surplus).astype(int)]
-    return (normal - normal.mean()) / normal.std(), chosen
+    uniform = jax.random.uniform(key, (indices + 1,), dtype)
+    golden = np.abs(np.roots([1, *[0] * (indices - 1), -1, -1])).max()
+    lattice = np.outer(golden ** -np.arange(1.0, indices + 1), np.arange(width)) % 1
+    normal = jax.scipy.special.ndtri(jnp.clip((lattice.astype(dtype) + uniform[:-1, None]) % 1, 1e-7, 1 - 1e-7))
+    first = jax.tree.leaves(noise)[0]
+    order = jnp.argsort(first.reshape(len(first), -1)[:, 0]).reshape(width, -1)
+    chosen = order[:, (uniform[-1] * order.shape[1]).astype(int)]
+    return orthonormalise(normal - normal.mean(1, keepdims=True))[0], jax.tree.map(lambda x: x[chosen], noise)
 
 
 class Process(NamedTuple):
-    """Draws, one per particle, of a Gaussian for each vector seen so far."""
+    """Draws, one per particle, of k Gaussians for the k vectors of each step.
 
-    draws: Array
+    Attributes:
+        basis: (lasting + slots × k, particles), which spans some lasting vectors and the slots' sums of the others.
+        draws: The independent Gaussian that stands for each row of `basis`.
+        factor: (slots, k, slots × k), each slot's sums on the rows after the lasting; None if slots are never joined.
+        avoided: A basis that all draws are orthogonal to.
+        key: For the draws that refill freed slots.
+    """
+
     basis: Array
+    draws: Array
+    factor: Array | None
+    avoided: Array
+    key: Array
 
     @classmethod
-    def start(cls, key: Array, length: int, against: list[Array], first: Array | None = None) -> "Process":
-        """Prepare `length` draws that are independent of `against`, after a given `first` one if any."""
-        draws = _orthonormal_draws(key, length, against, against[0].dtype)
-        if first is not None:
-            draws = jnp.concatenate([first[None], draws])
-        return cls(draws, jnp.zeros_like(draws))
+    def start(
+        cls, key: Array, memory: Memory, k: int, against: Array, lasting: Array, given: Array
+    ) -> tuple["Process", Array]:
+        """Prepare draws that are independent of the rows of `against`, and return the Gaussians for `lasting` too.
 
-    def extend(self, index: Any, vector: Array) -> tuple["Process", Array, Array]:
-        """Return the Gaussian for `vector` and its coefficients on the independent draws."""
-        coefficients, size, direction = _orthogonalise(self.basis, vector)
-        coefficients = put(coefficients, index, size)
-        return (
-            self._replace(basis=put(self.basis, index, direction)),
-            coefficients @ self.draws,
-            coefficients,
-        )
+        The first lasting vectors take the `given` draws.
+        """
+        size, avoided = memory.size * k, orthonormalise(against)[0]
+        draws = jnp.concatenate([given, _orthonormal_draws(key, len(lasting) - len(given) + size, avoided)])
+        basis, coefficients = _extend(jnp.zeros_like(draws), 0, lasting)
+        factor = None if memory.exact else jnp.zeros((memory.size, k, size), draws.dtype)
+        return cls(basis, draws, factor, avoided, jax.random.fold_in(key, 1)), coefficients @ draws
+
+    def extend(self, slot: Array, slots: int, vectors: Array) -> tuple["Process", Array]:
+        """Return the (k, particles) Gaussians for this step's vectors, which go to one of so many slots."""
+        lasting = len(self.basis) - slots * len(vectors)
+        basis, coefficients = _extend(self.basis, lasting + slot * len(vectors), vectors)
+        factor = None if self.factor is None else put(self.factor, slot, coefficients[:, lasting:])
+        return self._replace(basis=basis, factor=factor), coefficients @ self.draws
+
+    def joined(self, join: Join) -> "Process":
+        """Turn the basis and the draws alike onto the joined sums, and draw afresh for the freed slots.
+
+        Later Gaussians keep their exact variance, and their exact covariance with every sum that is remembered.
+        """
+        assert self.factor is not None
+        (_, k, size), freed = self.factor.shape, BLOCK * join.freed
+        factor = put(join.sums(self.factor), freed, jnp.zeros((BLOCK, k, size), self.factor.dtype))
+        rotation, factor = orthonormalise(factor.reshape(size, size))
+        lasting, scale = len(self.basis) - size, size**0.5  # from the mean-square norm to the Euclidean
+        basis, draws = (put(rows, lasting, rotation / scale @ rows[lasting:]) for rows in (self.basis, self.draws))
+        key, fresh = jax.random.split(self.key)
+        draws = put(draws, lasting + freed * k, _orthonormal_draws(fresh, BLOCK * k, self.avoided, draws))
+        return Process(basis, draws, scale * factor.reshape(-1, k, size), self.avoided, key)

@@ -1,109 +1,148 @@
-"""The information parameter δ̃_t = φ E ∂u_t/∂Z⁰: how much of the signal each gradient carries."""
+"""The true indices Z⁰, and the information parameter δ̃_t = φ E ∂u_t/∂Z⁰: how much of the signal a gradient carries."""
 
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gdinfer._kernels import put
-from gdinfer._step import residuals
+from gdinfer._kernels import by_output, by_unit, put
+from gdinfer._keys import fixed_normals
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.smoothness import jumps, with_derivative
+from gdinfer.descent.rows import derivatives
+from gdinfer.diagnostics.smoothness import roughness, with_derivative
 from gdinfer.models import Model
+from gdinfer.onsager.slots import Join
+from gdinfer.state_evolution.gaussians import even_pairs, orthonormalise
 
 _PROBES = 64
+_SURPLUS = 16  # draws of the noise for each one that is kept
+
+
+class Truth(NamedTuple):
+    """A population's signal and the model's draws. With a signal of k* columns, μ*ᵀ = factor · basis.
+
+    Attributes:
+        model: The model.
+        signal: (particles,) or (particles, k*).
+        basis: (k*, particles), orthonormal, with a zero row for a column that adds no direction.
+        factor: (k*, k*), lower triangular.
+        directions: (k*, particles), the standard normals behind Z⁰ = factor · directions.
+        noise: ξ.
+    """
+
+    model: Model
+    signal: Array
+    basis: Array
+    factor: Array
+    directions: Array
+    noise: Any
+
+    @classmethod
+    def draw(cls, model: Model, signal: Array, noise_key: Array, pair_key: Array) -> "Truth":
+        (basis, factor), width = orthonormalise(by_output(signal)), len(signal)
+        noise = model.draw_noise(noise_key, _SURPLUS * width, signal.dtype)
+        return cls(model, signal, basis, factor, *even_pairs(pair_key, noise, len(basis), width, signal.dtype))
+
+    @property
+    def indices(self) -> Array:
+        """(k*, particles), Z⁰."""
+        return self.factor @ self.directions
+
+    def respond(self, indices: Array) -> Any:
+        """The responses that the same noise gives at these (k*, particles) indices."""
+        return self.model.respond(indices[0] if self.signal.ndim == 1 else indices.T, self.noise)
+
+
+def is_smooth(descent: Descent, truth: Truth) -> Array:
+    """Whether y and u move with Z⁰ without jumps, along a line through 0 for each of a few draws of the noise."""
+    dtype, k, width = truth.signal.dtype, descent.outputs or 1, len(truth.signal)
+    rows = np.arange(_PROBES) * (width // _PROBES)
+    few = truth._replace(noise=jax.tree.map(lambda x: x[rows], truth.noise))
+    lines = fixed_normals((len(truth.basis), _PROBES), dtype)
+    lines /= np.linalg.norm(lines, axis=0)
+    predictions = by_unit(jnp.asarray(fixed_normals((k, _PROBES), dtype)), descent.outputs)
+    head = tuple(jnp.where(leaf == 0, 0.1, leaf) for leaf in descent.head_values)  # zeros may hide y from u
+
+    def columns(tree: Any) -> Array:
+        return jnp.concatenate([leaf.reshape(_PROBES, -1).astype(dtype) for leaf in jax.tree.leaves(tree)], 1)
+
+    def mixture(along: Array) -> Array:
+        y = few.respond(along * lines)
+        values = columns((y, derivatives(descent, predictions, y, head, None, jnp.int32(0)).slope))
+        return (values * fixed_normals(values.shape, dtype)).sum(1)
+
+    reach = 5 * jnp.linalg.norm(truth.factor) + 2 * jnp.abs(columns(few.noise)).max(1)
+    reach += jnp.abs(truth.model.intercept).max() + 1
+    return ~roughness(with_derivative(mixture), -reach, reach).jump.any()
 
 
 class Information(NamedTuple):
     """Follows each particle's dependence on Z⁰, in whichever way the model allows.
 
-    Where the response is smooth, `history` holds the derivatives ∂u_s/∂Z⁰. Where it is not, Gaussian
-    integration by parts gives δ̃ with no history. That divides by σ*, so with no signal `history` holds
-    the residuals of a twin population that has a faint one.
+    Where the response is smooth, that is the derivative of u by each index. Where it is not, Gaussian integration by
+    parts gives δ̃. That divides by the signal, so in a direction that has none, a twin population with a faint one
+    gives a difference quotient.
 
     Attributes:
-        history: (padded steps, particles).
+        changes: (slots, k, k*, particles), the sums of the derivatives of u, or of what each twin adds to u.
         smooth: Whether to differentiate.
-        response: ∂y/∂Z⁰ if smooth, else the twin's y.
-        direction: The standard normal draw behind Z⁰.
-        strength: σ*.
-        faint: The twin's σ*.
+        faint: The strength of a twin's signal.
     """
 
-    history: Array
+    changes: Array
     smooth: Array
-    response: Array
-    direction: Array
-    strength: Array
     faint: Array
 
     @classmethod
-    def start(
-        cls,
-        descent: Descent,
-        model: Model,
-        direction: Array,
-        strength: Array,
-        noise: Array,
-        size: int,
-        method: str,
-    ) -> "Information":
-        smooth = jnp.array(method == "derivative")
-        if method == "auto":
-            smooth = _is_smooth(
-                descent, model, noise[:: noise.size // _PROBES][:_PROBES], direction[:_PROBES], strength
-            )
-        slope = with_derivative(lambda z: model.respond(z, noise))(strength * direction)[1]
-        typical = jnp.exp(jnp.mean(jnp.log(jnp.abs(noise))))
-        faint = 0.15 * jnp.where(typical > 0, typical, 1)
-        response = jnp.where(smooth, slope, model.respond(faint * direction, noise))
-        return cls(jnp.zeros((size, noise.size), noise.dtype), smooth, response, direction, strength, faint)
+    def start(cls, truth: Truth, smooth: Array, slots: int, k: int) -> "Information":
+        typical = jnp.exp(jnp.mean(jnp.log(jnp.abs(jax.lax.stop_gradient(jax.tree.leaves(truth.noise)[0])))))
+        changes = jnp.zeros((slots, k, *truth.basis.shape), truth.basis.dtype)
+        return cls(changes, smooth, 0.15 * jnp.where(typical > 0, typical, 1))
 
     def extend(
-        self,
-        descent: Descent,
-        t: Array,
-        point: Array,
-        probed: Array,
-        y: Array,
-        weights: Any,
-        feedback: Array,
-        known: Array,
+        self, slot: Array, truth: Truth, u_of: Callable[[Array, Any], Array], u: Array, rho_point: Array, echoed: Array
     ) -> tuple["Information", Array]:
-        """Return δ̃_t/φ.
+        """Return the (k, k*) δ̃_t/φ.
 
         Args:
-            descent: The algorithm.
-            t: The step index.
-            point: The predictions before their Onsager term.
-            probed: The predictions θ_t.
-            y: The responses.
-            weights: The step's row weights.
-            feedback: The row of ρ̃ that made the Onsager term.
-            known: Σ_s τ̃_{t,s} Cov(Z⁰, Z^s) / (φσ*).
+            slot: The step's slot.
+            truth: The signal and the model's draws.
+            u_of: u, from a (k, particles) shift of the predictions and from the responses.
+            u: This step's.
+            rho_point: The row of ρ̃ that made the predictions' Onsager term.
+            echoed: (k, particles), the gradient's Onsager term over φ.
         """
+        fed, indices = jnp.tensordot(rho_point, self.changes), truth.indices
+        axes, width = jnp.eye(len(indices), dtype=u.dtype), u.shape[1]
 
-        def residual(predictions: Array, targets: Array) -> Array:
-            return residuals(descent.loss, predictions, targets, weights, t)[0]
+        def moved(shift: Array, indices: Array) -> Array:
+            return u_of(shift, truth.respond(indices))
 
-        fed = feedback @ self.history
-        u, derivative = jax.jvp(residual, (probed, y), (fed, self.response))
-        twin = residual(point + fed, self.response)
-        by_parts = jnp.where(
-            self.strength > 0,
-            (jnp.mean(self.direction * u) - known) / self.strength,
-            jnp.mean(self.direction * (twin - u)) / self.faint,
-        )
-        history = put(self.history, t, jnp.where(self.smooth, derivative, twin))
-        return self._replace(history=history), jnp.where(self.smooth, derivative.mean(), by_parts)
+        def by_derivative() -> tuple[Array, Array]:
+            def along(shift: Array, axis: Array) -> Array:
+                tangent = jnp.broadcast_to(axis[:, None], indices.shape)
+                return jax.jvp(moved, (jnp.zeros_like(u), indices), (shift, tangent))[1]
 
+            changes = jax.vmap(along, (1, 0), 1)(fed, axes)
+            return changes, changes.mean(2)
 
-def _is_smooth(descent: Descent, model: Model, noise: Array, predictions: Array, strength: Array) -> Array:
-    """Whether the residual moves with Z⁰ without jumps, for a few draws of the noise."""
+        def by_parts() -> tuple[Array, Array]:
+            twins = indices + self.faint * axes[:, :, None] * truth.directions
+            changes = jax.vmap(moved, (1, 0), 1)(fed, twins) - u[:, None]
+            absent = jnp.diag(truth.factor) == 0
+            moments = jnp.where(
+                absent,
+                (changes * truth.directions).mean(2) / self.faint,
+                (u @ truth.directions.T - echoed @ truth.basis.T) / width,
+            )
+            factor = jnp.where(absent, axes, truth.factor)
+            return changes, jax.scipy.linalg.solve_triangular(factor, moments.T, trans=1, lower=True).T
 
-    def residual(z: Array) -> Array:
-        return residuals(descent.loss, predictions, model.respond(z, noise), None, jnp.zeros((), int))[0]
+        changes, delta = jax.lax.cond(self.smooth, by_derivative, by_parts)
+        return self._replace(changes=put(self.changes, slot, changes)), delta
 
-    reach = 5 * strength + 2 * jnp.abs(noise) + jnp.abs(model.intercept) + 1
-    return ~jumps(with_derivative(residual), -reach, reach).any()
+    def joined(self, join: Join) -> "Information":
+        return self._replace(changes=join.sums(self.changes))

@@ -1,4 +1,8 @@
-"""One population of particles: descent and the Onsager recursion with Gaussians in place of A."""
+"""One step on particles: that of `inference.one_step`, with Gaussians in place of the two products with A.
+
+    Aᵀu = W + Σ_a τ̃_a v_a + δ̃ μ*        Cov(W_t, W_s) = φ E u_t u_sᵀ       v is the gradient point
+    Aμ  = Z + Σ_a ρ̃_a u_a               Cov(Z^t, Z^s) = E μ^t μ^sᵀ
+"""
 
 from typing import Any, NamedTuple
 
@@ -6,165 +10,138 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._functions import row_values
-from gdinfer._kernels import finite_or_zero, put
-from gdinfer._step import State, advance, extrapolate, initial_state, residuals, step_weights
-from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import Flag, raised
-from gdinfer.diagnostics.smoothness import loss_flags, update_flags
-from gdinfer.diagnostics.stability import Monitor, curvature_score, oscillation_flags, row_losses, stable
-from gdinfer.models import Model
-from gdinfer.onsager.linearisation import linearise
-from gdinfer.onsager.recursion import Recursion, extend_inverse
-from gdinfer.onsager.sweep import padded
-from gdinfer.state_evolution.gaussians import Process, even_pairs
-from gdinfer.state_evolution.information import Information
-from gdinfer.state_evolution.theory import Estimates
+from gdinfer._kernels import by_output, by_unit, put
+from gdinfer.descent.description import Clock, Descent
+from gdinfer.descent.rows import assess, derivatives, row_losses, step_weights
+from gdinfer.descent.step import whole_gradient
+from gdinfer.descent.update import Parameters, extrapolate
+from gdinfer.diagnostics.monitor import Monitor, Observation, Update
+from gdinfer.diagnostics.precision import measure
+from gdinfer.onsager.linearisation import state_rows, uniform_curvature, uniform_update
+from gdinfer.onsager.memory import Memory
+from gdinfer.onsager.past import Past
+from gdinfer.onsager.recursion import Recursion, echo
+from gdinfer.onsager.slots import Join
+from gdinfer.state_evolution.copies import Copies
+from gdinfer.state_evolution.gaussians import Process
+from gdinfer.state_evolution.information import Information, Truth
+
+_RESPONSES = 16  # the most columns of y that the draws are made orthogonal to
 
 
-class Population(NamedTuple):
-    """What one population found, and its particles."""
+class Setting(NamedTuple):
+    """What stands in for a data set: the truth, its responses, m/n, the key of the minibatches, and whether n is known."""
 
-    estimates: Estimates
-    flags: Array
-    iterates: Array
-    predictions: Array
-    test_predictions: Array
-    targets: Array
+    truth: Truth
+    y: Any
+    ratio: Array
+    key: Array
+    sized: bool
 
 
-class _Carry(NamedTuple):
-    """Between steps. `gaussian` is the next gradient point's Z with its intercept; `latest`, the iterate's."""
+class Points(NamedTuple):
+    """(slots, k, particles), the sums of the gradient points."""
 
-    state: State
-    recursion: Recursion
-    information: Information
-    monitor: Monitor
+    sums: Array
+
+    def joined(self, join: Join) -> "Points":
+        return Points(join.sums(self.sums))
+
+
+class Particles(NamedTuple):
+    """A population between two steps, with the predictions of its iterate and of its gradient point."""
+
+    copies: Copies
+    fitted: Array
+    at_point: Array
+    past: Past
     z: Process
     w: Process
-    gaussian: Array
-    probed: Array
-    latest: Array
+    information: Information
+    points: Points
+    monitor: Monitor
+
+
+class Finding(NamedTuple):
+    """What one step found. `rows` stacks those of τ̃ and ρ̃; `delta` is δ̃ and `bias` is −τ̃⁻¹δ̃, both (k, k*)."""
+
+    rows: Array
+    delta: Array
+    bias: Array
+    covariance: Array
+    iterate: Parameters
+    u: Array
     fitted: Array
-    residuals: Array
-    points: Array
-    inverse: Array
+    held_out: Array
+    risk: Array
+    train_loss: Array
+    flags: Array
 
 
-def evolve(
-    descent: Descent, model: Model, signal: Array, init: Array, ratio: Array, key: Array, method: str
-) -> Population:
-    """Run state evolution with one sample particle and one coordinate particle per entry of `signal`."""
-    T, size, width, dtype = descent.steps, padded(descent.steps), signal.size, signal.dtype
-    z_key, w_key, noise_key, pair_key, batch_key = jax.random.split(key, 5)
-    direction, noise = even_pairs(pair_key, model.draw_noise(noise_key, 16 * width, dtype), width)
-    ones, strength = jnp.ones_like(signal), jnp.sqrt(signal @ signal / width)
-    y = model.respond(strength * direction, noise)
+def start(
+    descent: Descent, setting: Setting, init: Array, length: int, memory: Memory, smooth: Array, keys: Array
+) -> Particles:
+    """Before the first step. The update sees `length` coordinates at a time; the two keys are for Z and W."""
+    truth, y, k, width, dtype = setting.truth, setting.y, descent.outputs or 1, len(init), init.dtype
+    copies, ones = Copies.start(descent, init, length), jnp.ones((1, width), dtype)
+    given = jnp.concatenate([by_output(truth.signal), by_output(init)])
     # What Z^t adds to Z⁰ is independent of the response. Quantiles of the noise stand in for its heavy tails.
     quantiles = jax.scipy.special.ndtri((jnp.arange(width, dtype=dtype) + 0.5) / width)
-    z, _, signal_row = Process.start(z_key, T + 1, [ones, direction, quantiles, y], direction).extend(0, signal)
-    z, start, init_row = z.extend(1, init)
-    state = initial_state(descent, init)
-    start += state.offset
+    responses = jnp.concatenate([leaf.reshape(width, -1).T.astype(dtype) for leaf in jax.tree.leaves(y)])
+    against = jnp.concatenate([ones, truth.directions, quantiles[None], responses[:_RESPONSES]])
+    z, gaussians = Process.start(keys[0], memory, k, against, given, truth.directions)
+    w, _ = Process.start(keys[1], memory, k, jnp.concatenate([ones, given]), given[:0], given[:0])
+    fitted = by_unit(gaussians[-k:], descent.outputs) + copies.iterate.offset
 
-    def step(carry: _Carry, t: Array) -> tuple[_Carry, dict[str, Any]]:
-        before = carry.state.coefficients
-        weights = step_weights(descent, None, batch_key, t, y)
-        residual, curvature = residuals(descent.loss, carry.probed, y, weights, t)
-        recursion, tau = carry.recursion.tau_row(descent, t, curvature, ratio)
-        points, history = put(carry.points, t, before.point), put(carry.residuals, t, residual)
-        echo = tau @ points
-        known = jnp.mean(echo * signal) / (ratio * strength)
-        information, delta = carry.information.extend(
-            descent, t, carry.gaussian, carry.probed, y, weights, carry.recursion.point_row, known
-        )
-        w, gaussian, w_row = carry.w.extend(t, jnp.sqrt(ratio) * residual)
-        gradient = gaussian + echo + ratio * delta * signal
+    samples = 1 if uniform_curvature(descent, y, dtype) else width
+    coordinates = 1 if uniform_update(descent, dtype) else width
+    recursion = Recursion.start(memory, k, len(state_rows(descent, copies.first)), samples, coordinates, dtype)
+    past = Past.start(memory, recursion, by_output(fitted), jnp.zeros((k, len(truth.basis)), dtype))
+    information, points = Information.start(truth, smooth, memory.size, k), Points(jnp.zeros_like(past.u))
+    monitor = Monitor.start(descent, copies.first, fitted, init).facing(descent, y)
+    return Particles(copies, fitted, fitted, past, z, w, information, points, monitor)
 
-        state = advance(descent, carry.state, gradient, ratio * residual.mean(), t)
-        iterate = state.coefficients.iterate
-        jacobian, coupled = linearise(descent, before, descent.step_size_at(t).astype(dtype) * gradient, t)
-        recursion, rho = recursion.rho_row(descent, t, jacobian, tau)
-        z, test, z_row = carry.z.extend(t + 2, iterate)
-        test += state.offset
-        fitted = test + recursion.iterate_row @ history
-        train_loss = row_losses(descent, fitted, y, t).mean()
-        monitor = carry.monitor.observe(iterate - before.iterate, train_loss)
-        record = {
-            "tau": tau[:T],
-            "rho": rho[:T],
-            "delta": ratio * delta,
-            "z_row": z_row,
-            "w_row": w_row,
-            "iterate": iterate,
-            "gradient": gradient,
-            "offset": state.offset,
-            "test": test,
-            "fitted": fitted,
-            "train_loss": train_loss,
-            "score": curvature_score(curvature),
-            "swing": monitor.swing(carry.fitted, fitted),
-            "flags": monitor.flags | raised(coupled, Flag.COUPLED),
-        }
-        point, probed = (
-            extrapolate(descent, test, carry.latest, t),
-            extrapolate(descent, fitted, carry.fitted, t),
-        )
-        inverse = extend_inverse(carry.inverse, tau[:T], t)
-        carry = _Carry(
-            state,
-            recursion,
-            information,
-            monitor,
-            z,
-            w,
-            point,
-            probed,
-            test,
-            fitted,
-            history,
-            points,
-            inverse,
-        )
-        return carry, record
 
-    empty = jnp.zeros((size, width), dtype)
-    carry = _Carry(
-        state,
-        Recursion.start(descent, state.coefficients, y, width, descent.minibatch, False),
-        Information.start(descent, model, direction, strength, noise, size, method),
-        Monitor.start(descent, init, start, y),
-        z,
-        Process.start(w_key, T, [ones, signal, init]),
-        *(start,) * 4,
-        empty,
-        empty,
-        jnp.zeros((T, T), dtype),
-    )
-    carry, found = jax.lax.scan(step, carry, jnp.arange(T))
+def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -> tuple[Particles, Finding]:
+    (truth, y, ratio, key, sized), outputs, clock = setting, descent.outputs, Clock(t, t, t)
+    tick, point, (slots, _, width) = descent.tick(clock, ratio.dtype), before.copies.point, before.past.u.shape
+    remembered = (before.z, before.w, before.information, before.points)
+    past, slot, (z, w, information, points), discarded = before.past.opened(tick, remembered)
 
-    step_sizes = descent.step_size_at(jnp.arange(T)).astype(dtype)
-    z_factor, w_factor = jnp.concatenate([jnp.stack([signal_row, init_row]), found["z_row"]]), found["w_row"]
-    scaled = step_sizes[:, None] * w_factor
-    estimates = Estimates(
-        tau=step_sizes[:, None] * found["tau"],
-        rho=found["rho"],
-        delta=step_sizes * found["delta"],
-        bias=-carry.inverse @ finite_or_zero(found["delta"]),
-        sigma=jnp.linalg.norm(carry.inverse @ finite_or_zero(w_factor), axis=1),
-        risk=row_values(descent.loss, found["test"], y).mean(1),
-        train_loss=found["train_loss"],
-        estimation_error=jnp.sum((found["z_row"] - signal_row) ** 2, axis=1),
-        overlap=found["z_row"] @ signal_row,
-        intercepts=found["offset"],
-        tau_unscaled=found["tau"],
-        cov_z=z_factor @ z_factor.T,
-        cov_w=scaled @ scaled.T,
-    )
-    flags = found["flags"] | raised(~jnp.isfinite(estimates.risk), Flag.DIVERGED)
-    flags |= oscillation_flags(descent, found["swing"], estimates.sigma)
-    usable = stable(flags)
-    flags |= raised(usable & (found["score"] <= 1), Flag.FLAT)
-    flags |= loss_flags(descent, start, found["fitted"], y, usable)
-    flags |= update_flags(descent, carry.points[:T], found["gradient"], usable)
-    return Population(estimates, flags, found["iterate"], found["fitted"], found["test"], y)
+    # The samples give the gradient.
+    weights = step_weights(descent, None, key, t, before.fitted)
+    found = derivatives(descent, before.at_point, y, point.head, weights, t)
+
+    def u_of(shift: Array, y: Any) -> Array:
+        predictions = before.at_point + by_unit(shift, outputs)
+        return -by_output(derivatives(descent, predictions, y, point.head, weights, t).slope)
+
+    recursion, tau_tilde = past.recursion.tau_row(slot, found.curvature, ratio)
+    u, points = -by_output(found.slope), Points(put(points.sums, slot, by_output(point.coefficients)))
+    echoed = echo(tau_tilde[0], points.sums)
+    information, delta = information.extend(slot, truth, u_of, u, recursion.rho_point, echoed / ratio)
+    w, gaussian = w.extend(slot, slots, jnp.sqrt(ratio) * u)
+    g = gaussian + echoed + ratio * delta @ by_output(truth.signal)
+
+    # The coordinates give the predictions.
+    gradient = whole_gradient(descent, found, -by_unit(g, outputs), width / ratio)
+    copies, move, jacobian, steep = before.copies.stepped(descent, gradient, tick)
+    recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0])
+    past, (scores, solved) = past.extended(slot, recursion, tau_tilde[0], u, ratio * delta)
+    iterate = copies.iterate
+    z, gaussian = z.extend(slot, slots, by_output(iterate.coefficients))
+    held_out = by_unit(gaussian, outputs) + iterate.offset
+    fitted = held_out + by_unit(echo(rho_tilde[0], past.u), outputs)
+
+    # Record. The sampling error of τ̃ shows in the spread of the populations.
+    train_loss, covariance = row_losses(descent, fitted, y, iterate.head, t).mean(), ratio * scores @ scores.T / width
+    risk, risk_stderr, test_slope = assess(descent, held_out, y, iterate.head, t)
+    seen = Observation(
+        Update(before.copies.first, move, tick), steep, found, iterate.coefficients - before.copies.iterate.coefficients,
+        before.fitted, fitted, train_loss, risk, jnp.diag(covariance).mean(),
+        measure(rho_tilde, past.u, test_slope, risk_stderr, 0.0, discarded),
+    )  # fmt: skip
+    monitor, flags = before.monitor.check(descent, y, clock, seen, sized)
+    at_point, rows = extrapolate(descent, fitted, before.fitted, tick), jnp.stack([tau_tilde[0], rho_tilde[0]])
+    after = Particles(copies, fitted, at_point, past, z, w, information, points, monitor)
+    return after, Finding(rows, ratio * delta, -solved, covariance, iterate, u, fitted, held_out, risk, train_loss, flags)

@@ -9,18 +9,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arguments import cast_floats, count, positive, require_finite
-from gdinfer._devices import require_memory
-from gdinfer._functions import Function, require_length, take, vector_lengths
+from gdinfer._arguments import cast_floats, positive, require_finite, traced
+from gdinfer._devices import with_automatic_sharding
+from gdinfer._functions import Function, take, vector_lengths
 from gdinfer._keys import require_key
-from gdinfer._sampling import sample
-from gdinfer.descent.description import Descent, require_descent
-from gdinfer.diagnostics.flags import Flag, raised, report
-from gdinfer.inference.advice import stable_step_size
-from gdinfer.inference.inputs import vector_or_sampler
-from gdinfer.inference.run import run_memory
-from gdinfer.models import Model, require_model
-from gdinfer.state_evolution.particles import Population, evolve
+from gdinfer._recording import Recording
+from gdinfer.descent.description import Descent, require_descent, tabulated
+from gdinfer.diagnostics.advice import stable_step_size
+from gdinfer.diagnostics.derivatives import guarded
+from gdinfer.diagnostics.flags import report
+from gdinfer.inference.inputs import coefficients
+from gdinfer.models import Model, is_multinomial, require_model
+from gdinfer.onsager.memory import plan
+from gdinfer.state_evolution.inputs import coordinates, lay_out, particles_of, require_room
+from gdinfer.state_evolution.population import Layout, Population, evolve
 from gdinfer.state_evolution.theory import Theory, monte_carlo_error
 
 
@@ -35,23 +37,28 @@ def solve(
     particles: int = 40_000,
     populations: int = 10,
     delta_method: str = "auto",
+    memory: int | str | None = None,
+    record: int | None = None,
 ) -> Theory:
     """Predict the Onsager matrices, bias, variance and errors of `descent` as m and n grow together.
 
-    It works under `jit` and `vmap`, and reports trouble as `infer` does.
+    It works under `jit`, `vmap` and `grad`, and reports trouble as `infer` does.
 
     Args:
         descent: The algorithm.
         model: The model of the data.
-        signal: The vector μ*, or a sampler `(key, shape)` of its coordinates.
+        signal: μ* as a vector or an (n, k*) matrix, or a sampler `(key, shape)` of its coordinates. For k* indices the
+            sampler adds a last axis of that length; for `models.multinomial`, one that adds none gets k* = `outputs`.
         ratio: m/n.
         key: A random key.
-        init: μ⁰ as a vector, paired with a `signal` vector by coordinate, or as a sampler. Zeros by default.
+        init: μ⁰ as an array, paired with a `signal` array by coordinate, or as a sampler. Zeros by default.
         particles: The least number of particles. It is rounded up so that each population holds whole
-            copies of the vectors, and at least four particles per step.
+            copies of the arrays, and at least four particles for each Gaussian that it remembers.
         populations: How many independent runs share the particles. Their spread gives the standard errors.
         delta_method: "derivative" differentiates the response, which must be smooth; "parts" integrates
             by parts, which suits any response but is noisier; "auto" probes the response for jumps.
+        memory: As for `infer`: by default exact for up to 64 steps, and a fixed cost per step beyond.
+        record: Keep only every so-many-th step, and the last.
 
     Example:
         >>> import gdinfer as gi
@@ -69,84 +76,94 @@ def solve(
         raise ValueError(f'delta_method must be "auto", "derivative" or "parts", but is {delta_method!r}.')
     if vector_lengths(descent.loss):
         raise ValueError("State evolution has no rows, so each parameter of the loss must be a single number.")
-    signal, init = (
-        vector_or_sampler(signal, "signal"),
-        None if init is None else vector_or_sampler(init, "init"),
-    )
-    lengths = [len(v) for v in (signal, init) if v is not None and not isinstance(v, Function)]
-    if len(set(lengths)) > 1:
-        raise ValueError(f"signal has {lengths[0]} coordinates and init has {lengths[1]}. They must match.")
-    n = [*lengths, *(vector_lengths(descent.prox) if descent.prox else []), 1][0]
-    if descent.prox is not None:
-        require_length(descent.prox, n, "coefficient")
-    width = max(-(-count(particles, "particles") // count(populations, "populations", 2)), 4 * descent.steps + 64)
-    width = -(-width // n) * n
+    descent, recording = tabulated(descent), Recording.of(descent.steps, record)
+    signal, init, n = coordinates(descent, signal, init)
+    layout = lay_out(descent, n, particles, populations, delta_method, plan(memory, descent), recording)
+    require_room(descent, layout, _dtype(signal))
 
-    def attempt(descent: Descent) -> Theory:
-        return _solve(descent, model, signal, init, ratio, key, n, width, populations, delta_method)
+    def attempt(descent: Descent) -> tuple[Theory, Array, Array]:
+        return with_automatic_sharding(functools.partial(_solve, layout), descent, model, signal, init, ratio, key)
 
     def advise() -> str:
         require_finite(theory.signal, "signal")
         require_finite(theory.targets, "The model's response y")
-        return stable_step_size(descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d).flags)
+        return stable_step_size(descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d)[0].flags)
 
-    theory = attempt(descent)
-    report(theory.flags, advise)
-    return theory
+    theory, kinked, smooth = attempt(descent)
+    report(theory.flags, advise, theory.steps)
+    _guard_responses(smooth, (signal, model))
+    return guarded(descent, kinked, theory)
 
 
-@functools.partial(jax.jit, static_argnums=(6, 7, 8, 9))
+def _dtype(signal: Any) -> np.dtype:
+    return jnp.result_type(float) if isinstance(signal, Function) else signal.dtype
+
+
+def _require_smooth(smooth: Any) -> None:
+    if not smooth:
+        raise ValueError(
+            "gdinfer cannot differentiate state evolution in the signal or the model: the response jumps, and "
+            "autodiff misses the particles that cross the jump. Compare a grid of values with jax.vmap."
+        )
+
+
+def _guard_responses(smooth: Array, causes: Any) -> None:
+    """Raise if what makes the responses is differentiated though they jump. Other derivatives pass."""
+
+    @jax.custom_jvp
+    def checked(smooth: Array, leaves: Any) -> Any:
+        return leaves
+
+    @checked.defjvp
+    def _(primals: Any, tangents: Any) -> Any:
+        if traced(primals[0]):
+            jax.debug.callback(_require_smooth, primals[0])
+        else:
+            _require_smooth(primals[0])
+        return primals[1], tangents[1]
+
+    if traced(causes):
+        checked(smooth, [leaf for leaf in jax.tree.leaves(causes) if traced(leaf)])
+
+
+@functools.partial(jax.jit, static_argnums=0)
 @jax.default_matmul_precision("highest")
 def _solve(
-    descent: Descent,
-    model: Model,
-    signal: Any,
-    init: Any,
-    ratio: Array,
-    key: Array,
-    n: int,
-    width: int,
-    populations: int,
-    method: str,
-) -> Theory:
-    dtype = jnp.result_type(float) if isinstance(signal, Function) else signal.dtype
+    layout: Layout, descent: Descent, model: Model, signal: Any, init: Any, ratio: Array, key: Array
+) -> tuple[Theory, Array, Array]:
+    """The theory, whether a probe met a kink, and whether the response is smooth."""
+    dtype, width, row = _dtype(signal), layout.width, descent.prediction_shape
     descent, model, ratio = cast_floats((descent, model, ratio), dtype)
-    T = descent.steps
-    require_memory(
-        run_memory(descent, width, width, dtype, None) + populations * (6 * T * width + 8 * T**2) * dtype.itemsize,
-        f"State evolution for {T:,} steps with {populations * width:,} particles",
-        "Take fewer particles or steps.",
-    )
-    index = np.arange(width) % n
-    if descent.prox is not None:
-        descent = descent.with_prox(take(descent.prox, index))
+    if descent.prox is not None and layout.n:
+        descent = descent.with_prox(take(descent.prox, np.arange(layout.length) % layout.n))
 
-    def one_population(key: Array) -> tuple[Population, Array]:
+    @jax.checkpoint  # so that a gradient holds the steps of one population at a time
+    def one_population(key: Array) -> Population:
         signal_key, init_key, key = jax.random.split(key, 3)
+        truth = particles_of(signal, "signal", signal_key, width, row if is_multinomial(model) else (), dtype)
+        start = coefficients(particles_of(init, "init", init_key, width, row, dtype), "init", width, descent, dtype)
+        return evolve(descent, model, truth, start, ratio, key, layout)
 
-        def lay_out(value: Any, key: Array, name: str) -> Array:
-            if isinstance(value, Function):
-                return sample(value, key, (width,), dtype, name)
-            return jnp.zeros(width, dtype) if value is None else value[index].astype(dtype)
-
-        truth = lay_out(signal, signal_key, "signal")
-        return evolve(descent, model, truth, lay_out(init, init_key, "init"), ratio, key, method), truth
-
-    found, truth = jax.lax.map(one_population, jax.random.split(key, populations))
+    found = jax.lax.map(one_population, jax.random.split(key, layout.populations))
     mean = jax.tree.map(lambda values: values.mean(0), found.estimates)
-    flags = jnp.bitwise_or.reduce(found.flags, axis=0)
 
     def pooled(draws: Array) -> Array:
-        return draws.swapaxes(0, 1).reshape(T, -1)
+        return draws.reshape(-1, *draws.shape[2:])
 
-    return Theory(
+    by_step = jax.vmap(pooled, 1)
+    theory = Theory(
         **{field.name: getattr(mean, field.name) for field in dataclasses.fields(mean)},
         stderr=jax.tree.map(monte_carlo_error, found.estimates),
-        flags=flags | raised((flags & Flag.COUPLED).any(), Flag.COUPLED),
-        iterates=pooled(found.iterates),
-        signal=truth.ravel(),
-        predictions=pooled(found.predictions),
-        test_predictions=pooled(found.test_predictions),
-        targets=found.targets.ravel(),
-        populations=populations,
+        flags=jnp.bitwise_or.reduce(found.flags, axis=0),
+        iterates=by_step(found.iterates),
+        signal=pooled(found.signal),
+        predictions=by_step(found.predictions),
+        test_predictions=by_step(found.test_predictions),
+        targets=jax.tree.map(pooled, found.targets),
+        populations=layout.populations,
+        steps=jnp.asarray(layout.recording.numbers),
+        population_heads=jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found.estimates.heads),
+        outputs=descent.outputs,
+        head_layout=descent.head_layout if descent.head_layout and descent.head_layout.has_constants else None,
     )
+    return theory, found.kinked.any(), found.smooth.all()

@@ -5,19 +5,26 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from gdinfer._arguments import cast_floats, traced
-from gdinfer._functions import Function, as_function, row_values, static
+from gdinfer._arguments import traced
+from gdinfer._functions import Function, as_function, static
+from gdinfer._kernels import root
+from gdinfer.descent.head import HeadLayout
 from gdinfer.diagnostics.flags import SPOILS_ALL
-from gdinfer.inference.intervals import least_step
-from gdinfer.inference.path import step_table
+from gdinfer.inference.metrics import least_step, row_values, step_numbers, step_table
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimates:
-    """Population quantities in the convention of Han and Xu. Row i belongs to step i + 1, except in `cov_z`.
+    """Population quantities in the convention of Han and Xu, with a row for each of the T kept steps.
+
+    With `outputs=k`, `sigma` and `intercepts` gain a last axis of length k, and `tau`, `rho`, `tau_unscaled`, `cov_w`
+    and `covariance` gain two. With that or an (n, k*) signal, `delta` and `overlap` are (T, k, k*), and `bias` is
+    (T, k*, k), so that the debiased iterate is near μ* @ bias.
 
     Attributes:
         tau: (T, T).
@@ -27,12 +34,15 @@ class Estimates:
         sigma: (T,), its standard deviation.
         risk: (T,), the test error under the training loss.
         train_loss: (T,).
-        estimation_error: (T,), ‖μ^t − μ*‖²/n.
+        estimation_error: (T,), ‖μ^t − μ*‖²/n; NaN unless k* = k.
         overlap: (T,), ⟨μ^t, μ*⟩/n.
         intercepts: (T,).
         tau_unscaled: (T, T), τ without the factor of each row's step size.
-        cov_z: (T + 2, T + 2), the covariance of Z⁰, …, Z^{T+1}, which go with μ*, μ⁰, …, μ^T.
+        cov_z: (T + 2, T + 2), the covariance of Z⁰, …, Z^{T+1}, which go with μ*, μ⁰, …, μ^T. With several
+            columns in these, each has a row and a column here: k* + (T + 1)k in all.
         cov_w: (T, T), the covariance of W¹, …, W^T.
+        covariance: (T,), that of a row of the debiased iterate.
+        heads: With a head, its numbers stacked by step.
     """
 
     tau: Array
@@ -48,17 +58,19 @@ class Estimates:
     tau_unscaled: Array
     cov_z: Array
     cov_w: Array
+    covariance: Any = dataclasses.field(default=None, kw_only=True)
+    heads: Any = dataclasses.field(default=None, kw_only=True)
 
 
 def monte_carlo_error(values: Array) -> Array:
     """The standard error of a mean over independent populations, which lie on the first axis."""
-    return values.std(0, ddof=1) / len(values) ** 0.5
+    return root(values.var(0, ddof=1) / len(values))
 
 
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Theory(Estimates):
-    """The result of `solve`: every field of `Estimates`, and these.
+    """The result of `solve`: every field of `Estimates`, and these. Draws of several columns gain a last axis.
 
     Attributes:
         stderr: The Monte Carlo standard error of each estimate, such as `stderr.tau`.
@@ -69,6 +81,10 @@ class Theory(Estimates):
         test_predictions: (T, particles), the same for a new row.
         targets: (particles,), the response that goes with each prediction.
         populations: How many independent populations the particles form, in consecutive blocks.
+        steps: (T,), the step numbers, counted from 1.
+        population_heads: With a head, that of each population: its leaves begin with the axes (T, populations).
+        outputs: k, or None.
+        head_layout: What restores those leaves of a head that are not numbers.
     """
 
     stderr: Estimates
@@ -77,8 +93,12 @@ class Theory(Estimates):
     signal: Array
     predictions: Array
     test_predictions: Array
-    targets: Array
+    targets: Any
     populations: int = static()
+    steps: Any = None
+    population_heads: Any = None
+    outputs: int | None = static(None)
+    head_layout: HeadLayout | None = static(None)
 
     @property
     def valid(self) -> Array:
@@ -86,7 +106,7 @@ class Theory(Estimates):
         return self.flags & SPOILS_ALL == 0
 
     def risk_of(self, metric: Callable[..., Any]) -> Array:
-        """The test error at every step under a scalar `metric(prediction, target)`."""
+        """The test error at every step under a scalar `metric(prediction, target)`, which may take `head`."""
         return _population_risks(self, as_function(metric, "metric")).mean(0)
 
     def risk_stderr_of(self, metric: Callable[..., Any]) -> Array:
@@ -95,19 +115,32 @@ class Theory(Estimates):
 
     def best_step(self, metric: Callable[..., Any] | None = None) -> Any:
         """The valid step, counted from 1, of least risk under the training loss or `metric`."""
-        return least_step(self.risk if metric is None else self.risk_of(metric), self.valid, "See `flags`.")
+        risk = self.risk if metric is None else self.risk_of(metric)
+        return least_step(risk, self.valid, self.steps, "See `flags`.")
 
     def __repr__(self) -> str:
         if traced(self) or getattr(self.risk, "ndim", None) != 1:
             return f"Theory(risk of shape {getattr(self.risk, 'shape', None)})"
         columns = {"train loss": self.train_loss, "risk": self.risk, "stderr": self.stderr.risk}
-        title = f"Theory: {len(self.risk)} steps, {len(self.signal)} particles"
-        return step_table(title, columns | {"bias": self.bias, "sigma": self.sigma}, self.flags)
+        if np.ndim(self.bias) == 1:
+            columns |= {"bias": self.bias, "sigma": self.sigma}
+        steps = step_numbers(self)
+        return step_table(f"Theory: {steps[-1]} steps, {len(self.signal)} particles", columns, self.flags, steps)
 
 
 @jax.jit
+@jax.default_matmul_precision("highest")
 def _population_risks(theory: Theory, metric: Function) -> Array:
-    if theory.targets.ndim > 1:
+    """(populations, ..., T), each with its own head."""
+    if theory.flags.ndim > 1:
         return jax.vmap(_population_risks, (0, None), 1)(theory, metric)
-    values = row_values(cast_floats(metric, theory.targets.dtype), theory.test_predictions, theory.targets)
-    return values.reshape(len(values), theory.populations, -1).mean(2).T
+    steps, number, predictions = jnp.asarray(step_numbers(theory)), theory.populations, theory.test_predictions
+
+    def one_population(predictions: Array, y: Any, heads: Any) -> Array:
+        return row_values(metric, predictions, y, steps, heads, theory.head_layout).mean(1)
+
+    return jax.vmap(one_population, (1, 0, 1))(
+        predictions.reshape(len(steps), number, -1, *predictions.shape[2:]),
+        jax.tree.map(lambda column: column.reshape(number, -1, *column.shape[1:]), theory.targets),
+        theory.population_heads,
+    )
