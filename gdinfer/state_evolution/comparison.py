@@ -67,7 +67,11 @@ def compare(path: Path, theory: Theory, *, signal: Any = None) -> Comparison:
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, signal: Array | None) -> Comparison:
-    rows, T, k = jnp.minimum(jnp.searchsorted(theory_steps, steps), len(theory_steps) - 1), len(steps), path.outputs or 1
+    rows, T, k = (
+        jnp.minimum(jnp.searchsorted(theory_steps, steps), len(theory_steps) - 1),
+        len(steps),
+        path.outputs or 1,
+    )
     shared = theory_steps[rows] == steps
     valid = shared & path.valid & theory.valid[rows]
 

@@ -1,6 +1,6 @@
 """The coordinate particles, as copies of the vector that the update sees, so that its norms are those of n numbers."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -8,14 +8,25 @@ from jax import Array
 
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.update import Learner, Parameters, fresh_learner, initial_parameters, move_of, update
-from gdinfer.onsager.linearisation import fresh_twins, linearise
+from gdinfer.onsager.linearisation import linearise, update_map
+from gdinfer.onsager.slots import Join
+from gdinfer.onsager.twins import Twins
 
 _AXIS = "gdinfer.copies"
 
 
+def _first(stacked: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf[0], stacked)
+
+
+def _side_by_side(stacked: Array) -> Array:
+    """(..., all coordinates) from (copies, ..., n)."""
+    return jnp.moveaxis(stacked, 0, -2).reshape(*stacked.shape[1:-1], -1)
+
+
 def _whole(parameters: Parameters) -> Parameters:
     """All coordinates in one vector, with the intercept and the head that the copies share."""
-    shared = jax.tree.map(lambda leaf: leaf[0], parameters)
+    shared = _first(parameters)
     return shared._replace(coefficients=parameters.coefficients.reshape(-1, *shared.coefficients.shape[1:]))
 
 
@@ -25,16 +36,16 @@ def _agreed(parameters: Parameters) -> Parameters:
 
 
 class Copies(NamedTuple):
-    """A learner for each copy, and its twins for `linearise`, stacked along the first axis."""
+    """A learner for each copy, and any twins, stacked along the first axis."""
 
     learners: Learner
-    twins: Array | None
+    twins: Twins | None
 
     @classmethod
-    def start(cls, descent: Descent, init: Array, length: int) -> "Copies":
+    def start(cls, descent: Descent, init: Array, length: int, slots: int) -> "Copies":
         def one(part: Array) -> Copies:
             learner = fresh_learner(descent, initial_parameters(descent, part))
-            return cls(learner, fresh_twins(descent, learner))
+            return cls(learner, Twins.start(descent, learner, slots))
 
         return jax.vmap(one)(init.reshape(-1, length, *init.shape[1:]))
 
@@ -49,19 +60,32 @@ class Copies(NamedTuple):
     @property
     def first(self) -> Learner:
         """The copy that the checks probe."""
-        return jax.tree.map(lambda leaf: leaf[0], self.learners)
+        return _first(self.learners)
 
-    def stepped(self, descent: Descent, gradient: Parameters, tick: Tick) -> tuple["Copies", Parameters, Array, Array]:
-        """Also return the first copy's move, the J of all coordinates, and whether it needed a secant."""
+    def joined(self, join: Join) -> "Copies":
+        return self._replace(twins=self.twins and jax.vmap(lambda twins: twins.joined(join))(self.twins))
+
+    def stepped(
+        self, descent: Descent, gradient: Parameters, tick: Tick, slot: Array, tau_tilde: Array
+    ) -> tuple["Copies", Parameters, Array, Array]:
+        """Also return the first copy's move, the J of all coordinates, and whether the update jumped."""
 
         def one(copy: Copies, part: Array) -> tuple[Copies, Parameters, Array, Array]:
             move = move_of(descent, gradient._replace(coefficients=part), tick)
-            found = linearise(descent, copy.learners, move, tick, copy.twins, _AXIS)
+            apply, inputs = update_map(descent, copy.learners, move, tick)
+            twins, jacobian, jumped = copy.twins, linearise(descent, apply, inputs), jnp.array(False)
+            if twins is not None:
+                twins, jacobian, jumped = twins.follow(apply, inputs, jacobian, slot, tau_tilde, _AXIS)
             iterate, lookahead, memory = update(descent, copy.learners, move, tick)
             learner = Learner(_agreed(iterate), lookahead and _agreed(lookahead), memory)
-            return Copies(learner, found.twins), move, found.jacobian, found.steep
+            return Copies(learner, twins), move, jacobian, jumped
 
         parts = gradient.coefficients.reshape(self.learners.iterate.coefficients.shape)
-        after, moves, jacobians, steep = jax.vmap(one, axis_name=_AXIS)(self, parts)
-        jacobian = jnp.moveaxis(jacobians, 0, 2).reshape(*jacobians.shape[1:3], -1)
-        return after, jax.tree.map(lambda leaf: leaf[0], moves), jacobian, steep[0]
+        after, moves, jacobians, jumped = jax.vmap(one, axis_name=_AXIS)(self, parts)
+        return after, _first(moves), _side_by_side(jacobians), jumped[0]
+
+    def corrected(self, rho_tilde: Array) -> Array:
+        """Rows of ρ̃ with the part that lies in an optimiser's jump."""
+        if self.twins is None:
+            return rho_tilde
+        return _first(self.twins).corrected(rho_tilde, _side_by_side(jax.vmap(Twins.slopes)(self.twins)))

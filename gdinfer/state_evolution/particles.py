@@ -1,7 +1,7 @@
 """One step on particles: that of `inference.one_step`, with Gaussians in place of the two products with A.
 
-    Aᵀu = W + Σ_a τ̃_a v_a + δ̃ μ*        Cov(W_t, W_s) = φ E u_t u_sᵀ       v is the gradient point
-    Aμ  = Z + Σ_a ρ̃_a u_a               Cov(Z^t, Z^s) = E μ^t μ^sᵀ
+Aᵀu = W + Σ_a τ̃_a v_a + δ̃ μ*        Cov(W_t, W_s) = φ E u_t u_sᵀ       v is the gradient point
+Aμ  = Z + Σ_a ρ̃_a u_a               Cov(Z^t, Z^s) = E μ^t μ^sᵀ
 """
 
 from typing import Any, NamedTuple
@@ -83,7 +83,7 @@ def start(
 ) -> Particles:
     """Before the first step. The update sees `length` coordinates at a time; the two keys are for Z and W."""
     truth, y, k, width, dtype = setting.truth, setting.y, descent.outputs or 1, len(init), init.dtype
-    copies, ones = Copies.start(descent, init, length), jnp.ones((1, width), dtype)
+    copies, ones = Copies.start(descent, init, length, memory.size), jnp.ones((1, width), dtype)
     given = jnp.concatenate([by_output(truth.signal), by_output(init)])
     # What Z^t adds to Z⁰ is independent of the response. Quantiles of the noise stand in for its heavy tails.
     quantiles = jax.scipy.special.ndtri((jnp.arange(width, dtype=dtype) + 0.5) / width)
@@ -105,8 +105,8 @@ def start(
 def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -> tuple[Particles, Finding]:
     (truth, y, ratio, key, sized), outputs, clock = setting, descent.outputs, Clock(t, t, t)
     tick, point, (slots, _, width) = descent.tick(clock, ratio.dtype), before.copies.point, before.past.u.shape
-    remembered = (before.z, before.w, before.information, before.points)
-    past, slot, (z, w, information, points), discarded = before.past.opened(tick, remembered)
+    remembered = (before.copies, before.z, before.w, before.information, before.points)
+    past, slot, (copies, z, w, information, points), discarded = before.past.opened(tick, remembered)
 
     # The samples give the gradient.
     weights = step_weights(descent, None, key, t, before.fitted)
@@ -125,8 +125,8 @@ def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -
 
     # The coordinates give the predictions.
     gradient = whole_gradient(descent, found, -by_unit(g, outputs), width / ratio)
-    copies, move, jacobian, steep = before.copies.stepped(descent, gradient, tick)
-    recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0])
+    copies, move, jacobian, jumped = copies.stepped(descent, gradient, tick, slot, tau_tilde[0])
+    recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], copies.corrected)
     past, (scores, solved) = past.extended(slot, recursion, tau_tilde[0], u, ratio * delta)
     iterate = copies.iterate
     z, gaussian = z.extend(slot, slots, by_output(iterate.coefficients))
@@ -137,11 +137,13 @@ def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -
     train_loss, covariance = row_losses(descent, fitted, y, iterate.head, t).mean(), ratio * scores @ scores.T / width
     risk, risk_stderr, test_slope = assess(descent, held_out, y, iterate.head, t)
     seen = Observation(
-        Update(before.copies.first, move, tick), steep, found, iterate.coefficients - before.copies.iterate.coefficients,
+        Update(before.copies.first, move, tick), jumped, found, iterate.coefficients - before.copies.iterate.coefficients,
         before.fitted, fitted, train_loss, risk, jnp.diag(covariance).mean(),
         measure(rho_tilde, past.u, test_slope, risk_stderr, 0.0, discarded),
     )  # fmt: skip
     monitor, flags = before.monitor.check(descent, y, clock, seen, sized)
     at_point, rows = extrapolate(descent, fitted, before.fitted, tick), jnp.stack([tau_tilde[0], rho_tilde[0]])
     after = Particles(copies, fitted, at_point, past, z, w, information, points, monitor)
-    return after, Finding(rows, ratio * delta, -solved, covariance, iterate, u, fitted, held_out, risk, train_loss, flags)
+    return after, Finding(
+        rows, ratio * delta, -solved, covariance, iterate, u, fitted, held_out, risk, train_loss, flags
+    )

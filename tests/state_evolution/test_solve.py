@@ -6,13 +6,16 @@ import pytest
 from scipy import special, stats
 
 import gdinfer as gi
-from gdinfer.experiments.paper import wavy
 from tests import oracles
 from tests.support import assert_mean, margin
 
 L, M, KEY = gi.losses, gi.models, jax.random.key(0)
 SIGNAL = np.abs(np.random.default_rng(0).normal(size=500))
 SIGNAL *= np.sqrt(5 / np.mean(SIGNAL**2))
+
+
+def wavy(x):
+    return x + jnp.sin(x)
 
 
 def solve(descent, model, **options):
