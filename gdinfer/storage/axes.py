@@ -72,5 +72,7 @@ def disagreement(result: Any) -> str | None:
                 for letter, length in zip(letters, own, strict=False):
                     expected, source = lengths.setdefault(letter, (length, name))
                     if length != expected:
-                        return f"{name} has shape {shape}, with {length} entries on an axis where {source} has {expected}"
+                        return (
+                            f"{name} has shape {shape}, with {length} entries on an axis where {source} has {expected}"
+                        )
     return None
