@@ -5,14 +5,21 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from sklearn.utils import check_array
 
 from gdinfer._arrays import require_memory
 from gdinfer.diagnostics.flags import warn
 from gdinfer.tables.wording import listing
 
-DENSE_LIMIT = 10**8  # entries of a sparse matrix, which take 800 MB once dense
+MOST_LEVELS = 5000  # of one column; the work grows as the cube of their number
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
+
+
+def _content(column: pd.Series | pd.Index) -> str:
+    """The word "numbers" or "text", or what else the values are, whether or not they are stored as categories."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return _content(column.dtype.categories)
+    kind = pd.api.types.infer_dtype(column)
+    return "numbers" if column.dtype.kind in "biuf" or kind in _NUMBERS else {"string": "text"}.get(kind, kind)
 
 
 def _levels(column: pd.Series) -> list[Any] | None:
@@ -23,17 +30,9 @@ def _levels(column: pd.Series) -> list[Any] | None:
         raise ValueError(
             f"The column {column.name!r} has dtype {column.dtype}. Convert it to real numbers, or drop it."
         )
-    kind = pd.api.types.infer_dtype(column)
-    if column.dtype.kind in "biuf" or kind in (
-        "integer",
-        "floating",
-        "mixed-integer-float",
-        "decimal",
-        "boolean",
-        "empty",
-    ):
+    if (kind := _content(column)) == "numbers":
         return None
-    if kind != "string":
+    if kind != "text":
         raise ValueError(
             f"The column {column.name!r} holds {kind} values. Make it all numbers or all text, or drop it."
         )
@@ -63,10 +62,14 @@ class Encoder:
         if not isinstance(X, pd.DataFrame):
             return cls([f"x{j}" for j in range(X.shape[1])], {})
         found = {j: _levels(X.iloc[:, j]) for j, dtype in enumerate(X.dtypes) if dtype.kind not in "biuf"}
-        return cls(
-            [str(name) for name in X.columns],
-            {j: levels for j, levels in found.items() if levels is not None},
-        )
+        encoder = cls([str(name) for name in X.columns], {j: v for j, v in found.items() if v is not None})
+        for j, levels in encoder.levels.items():
+            if len(levels) > MOST_LEVELS:
+                raise ValueError(
+                    f"The column {encoder.columns[j]!r} has {len(levels):,} levels, and the limit is {MOST_LEVELS:,}. "
+                    "Group its rare levels, or drop it."
+                )
+        return encoder
 
     @property
     def names(self) -> list[str]:
@@ -77,18 +80,43 @@ class Encoder:
             names += [name] if levels is None else [f"{name}={level}" for level in levels[1:] or levels]
         return names
 
+    @property
+    def sources(self) -> np.ndarray:
+        """For each encoded feature, the position of its column."""
+        widths = [max(len(self.levels.get(j, ())) - 1, 1) for j in range(len(self.columns))]
+        return np.repeat(np.arange(len(widths)), widths)
+
     def encode(self, X: Any) -> np.ndarray:
         """X as finite floats."""
         if self.levels or isinstance(X, pd.DataFrame):
             X = pd.DataFrame(X)
             self._require_complete(X.isna().to_numpy(), self.columns)
+            self._require_as_in_fit(X)
             X = self._indicators(X) if self.levels else X.to_numpy(float)
         X = np.asarray(X, float)
         self._require_complete(~np.isfinite(X), self.names)
         return X
 
+    def _require_as_in_fit(self, frame: pd.DataFrame) -> None:
+        names = [str(name) for name in frame.columns]
+        if names != self.columns and sorted(names) == sorted(self.columns):
+            raise ValueError(f"X has its columns in another order than in fit. Order them {listing(self.columns)}.")
+        for j, dtype in enumerate(frame.dtypes):
+            if j not in self.levels and dtype.kind in "biuf":
+                continue
+            before = _content(pd.Index(self.levels[j])) if j in self.levels else "numbers"
+            now = _content(frame.iloc[:, j])
+            # Categories of other kinds, such as intervals, are matched by value.
+            if now != before and (j not in self.levels or {now, before} == {"numbers", "text"}):
+                raise ValueError(
+                    f"The column {self.columns[j]!r} held {before} in fit, but now holds {now}. Convert it back."
+                )
+
     def _indicators(self, frame: pd.DataFrame) -> np.ndarray:
-        require_memory(8 * len(frame) * len(self.names), "Encoding the categories", "Drop columns with many levels.")
+        widest = max(self.levels, key=lambda j: len(self.levels[j]))
+        remedy = f"Group or drop the {len(self.levels[widest]):,} levels of {self.columns[widest]!r}."
+        # A fit holds about six arrays of this size.
+        require_memory(6 * 8 * len(frame) * len(self.names), "Encoding the categories", remedy)
         blocks = []
         for j, name in enumerate(self.columns):
             column, levels = frame.iloc[:, j], self.levels.get(j)
@@ -112,22 +140,16 @@ class Encoder:
             )
 
 
-def as_table(X: Any, least_rows: int) -> Any:
-    """A DataFrame as it is, and anything else as a dense matrix."""
-    if isinstance(X, pd.DataFrame):
-        if len(X) < least_rows or not X.shape[1]:
-            raise ValueError(
-                f"X has {len(X)} sample(s) and {X.shape[1]} column(s); at least {least_rows} and 1 are needed."
-            )
-        return X
-    if sparse.issparse(X):
-        if np.prod(X.shape, dtype=float) > DENSE_LIMIT:
-            raise ValueError(
-                f"X is sparse with shape {X.shape}. gdinfer makes it dense, up to {DENSE_LIMIT:,} entries. "
-                "Select fewer features, or call X.toarray() yourself if it fits in memory."
-            )
-        X = X.toarray()
-    return check_array(X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=least_rows, input_name="X")
+def _rounding(high: np.ndarray, low: np.ndarray) -> np.ndarray:
+    """How far rounding may have moved the values of columns with these extremes."""
+    ends = np.stack([high, low])
+    size = np.abs(ends).max(0)
+    # Rounding may have happened in float32, before the data got here. That leaves long decimals, unlike 2460000.5.
+    single = (size < 1e38) & (np.clip(ends, -1e38, 1e38).astype(np.float32) == ends).all(0)
+    single[single] = [any(float(f"{end:.12g}") != end for end in pair) for pair in ends.T[single]]
+    whole = (ends % 1 == 0).all(0) & (size <= 2**53)
+    precision = np.where(single & ~whole, 4 * np.finfo(np.float32).eps, 64 * np.finfo(float).eps)
+    return np.where(whole & (high - low < size * precision), 0, size * precision)
 
 
 @dataclasses.dataclass
@@ -139,32 +161,32 @@ class Standardised:
         varies: Which columns of X it holds.
         centre: Their means.
         unit: What they were divided by, so that μ/unit is in the user's units.
+        rounding: A bound on the rounding error in an entry of each column of A.
     """
 
     A: np.ndarray
     varies: np.ndarray
     centre: np.ndarray
     unit: np.ndarray
+    rounding: np.ndarray
 
     @classmethod
-    def of(cls, X: np.ndarray) -> "Standardised":
+    def of(cls, X: np.ndarray, weights: np.ndarray | None = None) -> "Standardised":
         high, low = X.max(0), X.min(0)
-        size = np.maximum(np.abs(high), np.abs(low))
-        # Rounding may have happened in float32, before the data got here.
-        single = (np.abs(size) < 1e38) & ((high % 1 != 0) | (low % 1 != 0))
-        single[single] = (high[single].astype(np.float32) == high[single]) & (
-            low[single].astype(np.float32) == low[single]
-        )
-        varies = high - low > size * np.where(single, 4 * np.finfo(np.float32).eps, 64 * np.finfo(float).eps)
-        centre, reach = X.mean(0)[varies], (high - low)[varies]
-        A = (X[:, varies] - centre) / reach
-        A -= A.mean(0)
-        spread = np.sqrt(np.einsum("ij,ij->j", A, A) * A.shape[1] / len(A))
+        rounding = _rounding(high, low)
+        varies = high - low > rounding
+        A, reach = X[:, varies], (high - low)[varies]
+        shares = np.full(len(X), 1 / len(X)) if weights is None else weights / weights.sum()
+        A -= low[varies]
+        A /= reach
+        middle = shares @ A
+        A -= middle
+        spread = np.sqrt(np.einsum("i,ij,ij->j", shares, A, A) * A.shape[1])
         A /= spread
-        return cls(A, varies, centre, reach * spread)
+        return cls(A, varies, low[varies] + middle * reach, reach * spread, rounding[varies] / (reach * spread))
 
     def spread_out(self, values: np.ndarray, fill: Any) -> np.ndarray:
-        """One value per column of X from one per column of A."""
-        full = np.full(len(self.varies), fill, np.asarray(values).dtype)
-        full[self.varies] = values
+        """One value per column of X from one per column of A, along the last axis."""
+        full = np.full((*values.shape[:-1], len(self.varies)), fill, values.dtype)
+        full[..., self.varies] = values
         return full

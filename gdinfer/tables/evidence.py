@@ -1,208 +1,104 @@
-"""Intervals for a fitted table, or the reasons why there are none."""
+"""Which inference a fitted table allows, or the reasons why there is none."""
 
-import dataclasses
-import warnings
-from typing import Any
-
-import jax
 import numpy as np
-import pandas as pd
-from scipy import optimize, special, stats
 
-from gdinfer import models
-from gdinfer.diagnostics.flags import SPOILS_INTERVALS, InferenceWarning, describe, warn
-from gdinfer.inference.correlated import Correlated
-from gdinfer.inference.inputs import prepare
-from gdinfer.inference.intervals import bias_uncertainty, critical_value, fieller, require_level
-from gdinfer.inference.path import Path
-from gdinfer.inference.run import run
-from gdinfer.inference.strength import SignalStrength, signal_strength
+from gdinfer.tables.debiasing import debiased_evidence
 from gdinfer.tables.encoding import Standardised
-from gdinfer.tables.fitting import Fit
+from gdinfer.tables.likelihood import Likelihood, likelihood_evidence
+from gdinfer.tables.newton import Basis
 from gdinfer.tables.objective import Objective
+from gdinfer.tables.regression import regression_evidence
+from gdinfer.tables.sample import Sample
+from gdinfer.tables.selection import Curve
 from gdinfer.tables.spectrum import Spectrum
-from gdinfer.tables.wording import listing
+from gdinfer.tables.summary import Evidence
 
-# Intervals hold at every step and the correlated form costs T², so its run is cut off here.
-_PROBED_STEPS = 32
-_LOOSEST_STRENGTH = 0.35  # relative standard error, beyond which log-odds would be all but unbounded
-_NOTES = {
-    "constant": "are constant, so their coefficients are 0 and have no intervals",
-    "collinear": "are duplicates or combinations of other columns, so their own effects have no intervals",
-    "one row": "differ from a constant in one row only, so what is said of them rests on that row",
-}
-
-
-@dataclasses.dataclass
-class Evidence:
-    """What `summary` needs, in the user's units, with one entry per feature.
-
-    Attributes:
-        notes: A key of `_NOTES`, or "".
-        reasons: Why some or all intervals are missing or on another scale.
-        units: What the estimates measure.
-        pvalue: None if no inference holds.
-        estimate: None if there are no intervals.
-        noise: The standard errors, were the bias known.
-        uncertainty: The relative standard error of the bias.
-        freedom: The degrees of freedom, or None for normal quantiles.
-    """
-
-    notes: np.ndarray
-    reasons: list[str]
-    units: str = ""
-    pvalue: np.ndarray | None = None
-    estimate: np.ndarray | None = None
-    noise: np.ndarray | None = None
-    uncertainty: float = 0.0
-    freedom: int | None = None
-
-    def table(self, names: Any, coefficients: np.ndarray, level: float) -> pd.DataFrame:
-        """The summary. It warns of every gap in it."""
-        quantile, columns = critical_value(require_level(level), self.freedom), {"coef": coefficients}
-        if self.estimate is not None and self.noise is not None:
-            lower, upper = self.estimate - quantile * self.noise, self.estimate + quantile * self.noise
-            if self.uncertainty:
-                with jax.enable_x64(True):
-                    lower, upper = jax.device_get(fieller(self.estimate, self.noise, self.uncertainty, quantile))
-            if quantile * self.uncertainty >= 1:
-                warn("At this level the signal strength is too uncertain to bound the coefficients. Lower the level.")
-            stderr = np.hypot(self.noise, self.uncertainty * self.estimate)
-            columns |= {"estimate": self.estimate, "stderr": stderr, "lower": lower, "upper": upper}
-        if self.pvalue is not None:
-            qvalue, tested = np.full_like(self.pvalue, np.nan), np.isfinite(self.pvalue)
-            qvalue[tested] = stats.false_discovery_control(self.pvalue[tested])
-            columns |= {"pvalue": self.pvalue, "qvalue": qvalue}
-        frame = pd.DataFrame(columns, index=pd.Index(names, name="feature"))
-        if self.estimate is not None:
-            frame["units"] = self.units
-        for note, meaning in _NOTES.items():
-            if marked := list(frame.index[self.notes == note]):
-                frame["note"] = self.notes
-                warn(f"The columns {listing(marked)} {meaning}. The summary's `note` marks them.")
-        for reason in self.reasons:
-            warn(reason)
-        return frame
+_TALL = 0.3  # coefficients per row, up to which a penalised likelihood stays calibrated
+_TALL_FOR_COUNTS = 0.5
+_FEW_FEATURES = 20  # too few for the theory of descent, whatever the rows
 
 
 def _lone_rows(A: np.ndarray) -> np.ndarray:
-    return np.maximum(A.max(0), -A.min(0)) ** 2 * A.shape[1] > (len(A) - 1) * (1 - 1e-9)
+    return np.maximum((A[0] == A).sum(0), (A[1] == A).sum(0)) == len(A) - 1
+
+
+def _one_column_separates(A: np.ndarray, positive: np.ndarray) -> bool:
+    ones, others = A[positive], A[~positive]
+    return bool(((ones.min(0) >= others.max(0)) | (ones.max(0) <= others.min(0))).any())
+
+
+def _likelihood(basis: Basis, sample: Sample, objective: Objective, labels: bool) -> Likelihood:
+    y = sample.y[:, None]
+    if labels:
+        y = 1.0 * (y == np.unique(y)[1:])
+    # Weights that average less than 1 cannot count rows, and the penalty would swamp them.
+    weights = np.ones(len(y)) if sample.weights is None else sample.weights / min(sample.weights.mean(), 1)
+    return Likelihood(basis, y, weights, np.zeros(len(y)) if sample.offset is None else sample.offset, not labels)
+
+
+def _obstacle(sample: Sample, spectrum: Spectrum, objective: Objective, solvable: bool, labels: bool) -> str:
+    """Why the debiased iterates give no intervals, or ""."""
+    m, n = spectrum.A.shape
+    if not solvable:
+        return (
+            f"the {n} features are correlated, or too few to tell, and {m} rows cannot separate their effects. Give "
+            "their `covariance`, collect more rows, or keep fewer features."
+        )
+    if objective.outputs > 1:
+        needed = int(np.ceil(spectrum.rank * (objective.outputs - 1) / _TALL))
+        return (
+            f"{objective.outputs} classes and {n} features need {needed} rows. Merge classes, or keep fewer features."
+        )
+    if (labels or not objective.linear) and sample.offset is not None and np.ptp(sample.offset):
+        return "with an offset they need a built-in loss and several rows for each feature. Keep fewer features."
+    if labels and objective.weights is not None:
+        return "with weights, log-odds need four rows for each feature. Drop the weights, or keep fewer features."
+    return ""
 
 
 def gather(
+    sample: Sample,
     table: Standardised,
     spectrum: Spectrum,
     objective: Objective,
-    fit: Fit,
-    covariance: Any,
+    curve: Curve,
+    covariance: np.ndarray | None,
     labels: bool,
     seed: int,
 ) -> Evidence:
     """Run what inference the table allows. `labels` says that y is a class."""
-    A, (m, n) = table.A, table.A.shape
-    notes, columns = np.where(_lone_rows(A), "one row", "").astype(object), np.arange(n)
-    path, design = fit.curve.path, None
-    if covariance is not None:
-        design = Correlated(covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit))
-    elif path is None:
-        if spectrum.rank >= m - 1:
-            reason = (
-                f"No intervals are given: the {n} features are correlated, or too few to tell, and {m} rows cannot "
-                "separate their effects. Give their `covariance`, collect more rows, or keep fewer features."
-            )
-            return Evidence(table.spread_out(notes, "constant"), [reason])
-        (columns, identified), design = spectrum.basis(), Correlated()
-        notes[~identified] = "collinear"
-    shrink = (n / len(columns)) ** 0.5
-    chosen = A if len(columns) == n else A[:, columns] * shrink
-    if design is not None:
-        # With the squared loss and an unknown covariance, every step gives least squares.
-        steps = (
-            1 if objective.loss.builtin and objective.loss.name == "squared" and covariance is None else _PROBED_STEPS
-        )
-        descent = objective.descent(chosen.shape, spectrum.squared_norm * shrink**2, steps, None, 0.0)
-        path = run(descent, prepare(descent, chosen, objective.y, None, None, jax.random.key(seed)), design)
-    assert path is not None
-    path = jax.device_get(path)
+    A, (m, n), rank = table.A, table.A.shape, spectrum.rank
+    counts, linear = objective.name == "poisson", objective.linear and not labels
+    # Whether the features' covariance is given, or known to be that of independent ones.
+    known, room = covariance is not None or curve.path is not None, rank < m - 1
+    share = rank * max(objective.outputs - 1, 1) / m
+    tall = room and (share <= (_TALL_FOR_COUNTS if counts else _TALL) or (rank <= _FEW_FEATURES and not known))
 
-    evidence = _read(path, min(fit.curve.best, len(path.flags) - 1), chosen, objective, design, labels)
-    notes[columns[np.isnan(path.scale)]] = "collinear"
-    evidence.notes = table.spread_out(notes, "constant")
+    evidence, entries, identified = None, np.arange(1 + n), np.ones(1 + n, bool)
+    if (linear and (tall or (room and not known))) or (tall and (labels or counts)):
+        basis = Basis.of(table, spectrum)
+        identified = basis.identified
+        if linear:
+            rounding = float(np.minimum(table.rounding, 1e-9) @ np.abs(curve.coefficients)) / 16
+            evidence = regression_evidence(basis, objective, A @ curve.coefficients + curve.intercept, rounding)
+        else:
+            evidence, separable = likelihood_evidence(_likelihood(basis, sample, objective, labels))
+            # The likelihood then bounds nothing, while descent still finds the direction.
+            usable = separable and rank > 1 and not _obstacle(sample, spectrum, objective, True, labels)
+            if usable and not _one_column_separates(A, sample.y > 0):
+                evidence = None
+    if evidence is None:
+        identified[0] = True
+        if obstacle := _obstacle(sample, spectrum, objective, known or room, labels):
+            evidence = Evidence(reasons=[f"No intervals are given: {obstacle}"])
+        else:
+            evidence, columns = debiased_evidence(table, spectrum, objective, curve, covariance, labels, seed)
+            entries, identified[1:] = 1 + columns, True if known else spectrum.identified()
+            if evidence.estimate is not None:
+                identified[entries] &= np.isfinite(evidence.estimate)
+
+    notes = np.where(identified, np.where(np.r_[False, _lone_rows(A)], "one row", ""), "collinear").astype(object)
+    notes = np.r_[notes[:1], table.spread_out(notes[1:], "constant")]
     # One label says too little for a normal approximation.
     withheld = (notes == "collinear") | (labels & (notes == "one row"))
-    for name, factor in (("pvalue", 1), ("estimate", shrink / table.unit), ("noise", shrink / table.unit)):
-        if (values := getattr(evidence, name)) is not None:
-            full = np.full(n, np.nan)
-            full[columns] = values
-            setattr(evidence, name, table.spread_out(np.where(withheld, np.nan, full * factor), np.nan))
-    return evidence
-
-
-def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any, labels: bool) -> Evidence:
-    """Inference at one step of a path, on the scale that the loss and the data allow."""
-    evidence = Evidence(np.empty(0), [], freedom=path.freedom)
-    if path.flags[row] & SPOILS_INTERVALS:
-        cause = describe(path.flags[row : row + 1], SPOILS_INTERVALS)[0].split(": ", 1)[1]
-        evidence.reasons.append(f"No intervals are given. {cause}")
-        return evidence
-    linear = objective.linear and not labels
-    with warnings.catch_warnings(action="ignore", category=InferenceWarning):  # they concern other steps too
-        found = jax.device_get(path.intervals(bias=1.0) if linear else path.intervals(signal_strength=1.0))
-    evidence.pvalue = found.pvalue[row]
-    if not found.valid[row]:
-        evidence.reasons.append(
-            "Only p-values are given: the data show no clear signal to set the scale of intervals by."
-        )
-        return evidence
-    evidence.estimate, evidence.noise, evidence.units = found.estimate[row], found.stderr[row], "y per unit"
-    if linear:
-        return evidence
-    strength, reason = _strength(A, objective, design) if labels else (None, "this loss is not one of the residual")
-    evidence.units = "direction" if strength is None else "log-odds"
-    if strength is None:
-        evidence.reasons.append(
-            f"The estimates give the direction alone, scaled so that the linear predictor has variance 1: {reason}."
-        )
-        strength = SignalStrength(*jax.device_put((1.0, 0.0, 0.0)))
-    elif (distortion := _distortion(A @ evidence.estimate, strength, objective)) > 1:
-        verdict = "Only p-values are given" if distortion > 3 else "The intervals may be too narrow"
-        evidence.reasons.append(
-            f"{verdict}: the linear predictor is far from normal, as with a few binary or skewed features, which "
-            "distorts the log-odds. With many more rows than features, use a maximum-likelihood fit."
-        )
-        if distortion > 3:
-            return dataclasses.replace(evidence, estimate=None, noise=None)
-    evidence.uncertainty = float(bias_uncertainty(path, strength)[row])
-    evidence.estimate, evidence.noise = (x * float(strength.value) for x in (evidence.estimate, evidence.noise))
-    return evidence
-
-
-def _strength(A: np.ndarray, objective: Objective, design: Any) -> tuple[SignalStrength | None, str]:
-    """The signal strength in the logistic model, or why there is none."""
-    try:
-        strength = signal_strength(
-            models.logistic(), A, np.sign(objective.y + objective.shift), design=design, intercept=True
-        )
-    except ValueError:
-        return (
-            None,
-            "the size of the log-odds cannot be estimated, as when the classes are separable or barely differ",
-        )
-    if strength.stderr > _LOOSEST_STRENGTH * strength.value:
-        return None, "the size of the log-odds is too uncertain, as when the classes are nearly separable"
-    return strength, ""
-
-
-def _distortion(index: np.ndarray, strength: SignalStrength, objective: Objective) -> float:
-    """By how many standard errors the strength would move, were its moment taken under the index's actual law."""
-    mean, value, stderr = np.sign(objective.y + objective.shift).mean(), float(strength.value), float(strength.stderr)
-
-    def moment(draws: np.ndarray, size: float) -> float:
-        draws = (draws - draws.mean()) / draws.std()
-        reach = 50 + size * np.abs(draws).max()
-        offset = optimize.brentq(lambda c: np.tanh((size * draws + c) / 2).mean() - mean, -reach, reach)
-        return float(np.mean(draws * np.tanh((size * draws + offset) / 2)))
-
-    normal = special.ndtri((np.arange(4000) + 0.5) / 4000)
-    assumed = moment(normal, value)
-    return abs(moment(index, value) - assumed) / (assumed - moment(normal, value - stderr))
+    return evidence.placed(np.flatnonzero(np.r_[True, table.varies])[entries], notes, withheld)

@@ -3,16 +3,18 @@
 import dataclasses
 import functools
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import jax
-import numpy as np
 
 from gdinfer.tables.objective import Objective
+from gdinfer.tables.preconditioning import Coordinates
 from gdinfer.tables.selection import Curve, assign_folds, fold_count, inferred_curve, validated_curve
 from gdinfer.tables.spectrum import Spectrum
 
 # The Onsager recursion costs T³, so a path that needs more steps than these is left to validation.
 _INFERRED_STEPS = 64
+_SCALE_ROUNDS = 12
 
 
 @dataclasses.dataclass
@@ -21,7 +23,6 @@ class Fit:
 
     curve: Curve
     alpha: float
-    independent: bool
     method: str
 
 
@@ -43,34 +44,45 @@ def fit_path(
     independent: bool,
     seed: int,
 ) -> Fit:
-    A, y, penalised = spectrum.A, objective.y, max(alphas) > 0
+    """Fit by descent. A robust objective is left with the scale of its held-out residuals."""
+    penalised = max(alphas) > 0
 
-    def curves(design: np.ndarray, steps: int, fold: np.ndarray | None) -> tuple[Curve, float]:
-        placed, norm = jax.device_put(design), spectrum.squared_norm * A.shape[1] / design.shape[1]
+    def best(coordinates: Coordinates, steps: int, method: str, follow: Callable[..., Curve | None]) -> Fit:
+        design, norm = jax.device_put(coordinates.design), coordinates.squared_norm
 
         def attempt(alpha: float) -> Curve | None:
-            descent = objective.descent(design.shape, norm, steps, alpha if penalised else None, l1_ratio)
-            return inferred_curve(descent, placed, y) if fold is None else validated_curve(descent, placed, y, fold)
+            strength = alpha * coordinates.stretch if penalised else None
+            return follow(objective.descent(design.shape, norm, steps, strength, l1_ratio), design, objective.targets)
 
-        found = ((_stable(objective, functools.partial(attempt, alpha)), alpha) for alpha in alphas)
-        return min(found, key=lambda pair: pair[0].risk.min())
+        fits = (Fit(_stable(objective, functools.partial(attempt, alpha)), alpha, method) for alpha in alphas)
+        fit = min(fits, key=lambda fit: fit.curve.risk.min())
+        fit.curve.coefficients = coordinates.expand(fit.curve.coefficients)
+        return fit
 
-    path = None
-    if independent:
-        curve, alpha = curves(A, min(max_steps, _INFERRED_STEPS), None)
-        if not curve.falling or max_steps <= _INFERRED_STEPS:
-            return Fit(curve, alpha, True, "Onsager correction")
-        path = curve.path
-    rotate = spectrum.wide and not (penalised and l1_ratio > 0)
-    design = spectrum.reduced() if rotate else A
-    folds = fold_count(*design.shape)
-    curve, alpha = curves(design, max_steps, assign_folds(y, folds, seed))
-    curve.path = path
-    if rotate:
-        curve.coefficients = spectrum.expand(curve.coefficients)
-    return Fit(
-        curve,
-        alpha,
-        independent,
-        "leave-one-out validation" if folds == len(A) else f"{folds}-fold validation",
-    )
+    def validated() -> Fit:
+        coordinates = Coordinates.plain(spectrum)
+        if not (penalised and l1_ratio > 0):
+            coordinates = Coordinates.rotated(spectrum, objective.linearised(), objective.robust)
+        m, n = coordinates.design.shape
+        folds = fold_count(m, n * objective.outputs)
+        method = "leave-one-out validation" if folds == m else f"{folds}-fold validation"
+        fold, start = assign_folds(objective.y, folds, seed), None
+        # With a robust loss each round goes on from the last at a finer scale. From 0, the signal would be an outlier.
+        for rounds_left in reversed(range(_SCALE_ROUNDS)):
+            follow: Any = functools.partial(validated_curve, fold=fold, start=start)
+            fit = best(coordinates, max_steps, method, follow)
+            if not (rounds_left and objective.robust and objective.rescale(fit.curve.held_out)):
+                break
+            start = fit.curve.approach
+        return fit
+
+    if not independent or objective.outputs > 1:
+        return validated()
+    settled = validated() if objective.robust else None
+    fit = best(Coordinates.plain(spectrum), min(max_steps, _INFERRED_STEPS), "Onsager correction", inferred_curve)
+    short = fit.curve.falling and max_steps > _INFERRED_STEPS
+    if not short and (settled is None or fit.curve.risk.min() < settled.curve.risk.min() + settled.curve.stderr):
+        return fit
+    settled = settled or validated()
+    settled.curve.path = fit.curve.path
+    return settled

@@ -1,12 +1,14 @@
 """From an estimator's options to a `Descent` with a safe step size."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from scipy import special
 
 from gdinfer import losses, prox
 from gdinfer._functions import Function, as_function
@@ -16,7 +18,7 @@ from gdinfer.diagnostics.flags import raise_errors
 from gdinfer.diagnostics.smoothness import loss_flags
 from gdinfer.diagnostics.stability import row_losses
 
-# Each robust loss, given a robust scale of y. The constants are the usual ones for 95% efficiency.
+# Each robust loss, given the scale of the residuals. The constants are the usual ones for 95% efficiency.
 _ROBUST: dict[str, Callable[[float], Function]] = {
     "huber": lambda scale: losses.huber(1.345 * scale),
     "pseudo_huber": lambda scale: losses.pseudo_huber(1.345 * scale),
@@ -27,6 +29,11 @@ _ROBUST: dict[str, Callable[[float], Function]] = {
 }
 REGRESSION_LOSSES = ("squared", *_ROBUST, "poisson")
 CLASSIFICATION_LOSSES = ("logistic", "squared")
+_WIDEST_OFFSET = 40  # for counts: exposures that differ by a factor of 10¹⁷
+
+
+def _adjusted(loss: Function, prediction: jax.Array, row: dict[str, jax.Array], *, step: Any = None) -> jax.Array:
+    return row["weight"] * loss(prediction + row["offset"], row["y"], step=step)
 
 
 @dataclasses.dataclass
@@ -35,11 +42,16 @@ class Objective:
 
     Attributes:
         loss: The loss.
-        y: The responses, less `shift`.
+        y: The responses, less `shift` and, for a loss of the residual, less the offset.
         shift: What was taken out of y, for a loss of the residual.
         start: A good intercept for a model with no features.
         curvature: The largest ∂₁₁L that descent is expected to meet.
         linear: Whether the loss depends on the residual alone.
+        name: That of a built-in loss, or "".
+        weights: Those of the rows, with mean 1, or None.
+        offset: What is added to each row's prediction, or None.
+        scale: That of the residuals, for a robust loss that was asked for by name; otherwise 0.
+        outputs: The number of predictions per row.
     """
 
     loss: Function
@@ -48,43 +60,104 @@ class Objective:
     start: float
     curvature: float
     linear: bool
+    name: str = ""
+    weights: np.ndarray | None = None
+    offset: np.ndarray | None = None
+    scale: float = 0.0
+    outputs: int = 1
 
     @classmethod
-    def of(cls, loss: Any, y: np.ndarray, names: tuple[str, ...]) -> "Objective":
+    def of(
+        cls,
+        loss: Any,
+        y: np.ndarray,
+        names: tuple[str, ...],
+        weights: np.ndarray | None = None,
+        offset: np.ndarray | None = None,
+    ) -> "Objective":
         if not callable(loss) and loss not in names:
             raise ValueError(f"loss must be a function or one of {', '.join(names)}, but is {loss!r}.")
-        median = float(np.median(y))
-        if loss == "squared":
-            return cls(losses.squared(), y - y.mean(), float(y.mean()), 0.0, 1.0, True)
-        if not callable(loss) and loss in _ROBUST:
-            scale = 1.4826 * float(np.median(np.abs(y - median))) or float(y.std()) or 1.0
-            return cls(
-                _ROBUST[loss](scale),
-                y - median,
-                median,
-                0.0,
-                1 / scale if loss == "smoothed_quantile" else 1.0,
-                True,
-            )
         function = as_function(loss, "loss") if callable(loss) else getattr(losses, loss)()
-        if function.builtin and function.name == "logistic" and (np.abs(y) == 1).all():
-            return cls(function, y, 0.0, float(2 * np.arctanh(y.mean())), 0.25, False)
-        if function.builtin and function.name == "poisson":
+        name, known = function.name if function.builtin else "", 0 * y if offset is None else offset
+        build = functools.partial(cls, function, name=name, weights=weights)
+        mean = float(np.average(y, weights=weights))
+        if name == "squared":
+            shift = float(np.average(y - known, weights=weights))
+            return build(y - known - shift, shift, 0.0, 1.0, True)
+        if name == "logistic" and (np.abs(y) == 1).all():
+            return build(y, 0.0, float(2 * np.arctanh(mean) - known.mean()), 0.25, False, offset=offset)
+        if name == "poisson":
             if y.min() < 0 or y.max() == 0:
                 raise ValueError("The Poisson loss needs counts: y must be at least 0, and not all 0.")
-            return cls(function, y, 0.0, float(np.log(y.mean())), float(y @ y / y.sum()), False)
-        flags, linear, curvatures = jax.device_get(_examine(Descent(function, steps=1, step_size=1), y, median))
+            if np.ptp(known) > _WIDEST_OFFSET:
+                raise ValueError(
+                    f"offset spans {np.ptp(known):.3g}, but is added to the log of the mean. Pass log(exposure)."
+                )
+            start = float(np.log(mean * len(y)) - special.logsumexp(known, b=weights))
+            return build(y, 0.0, start, float(np.average(y**2, weights=weights)) / mean, False, offset=offset)
+        median = float(np.median(y - known))
+        if not callable(loss):
+            objective = build(y - known - median, median, 0.0, 1.0, True)
+            objective.rescale(0 * y)
+            return objective
+        flags, linear, curvatures = jax.device_get(_examine(Descent(function, steps=1, step_size=1), y, np.median(y)))
         raise_errors(flags)
         curvature = float(curvatures[:2].max() if linear else curvatures[2])
         if not 0 < curvature < np.inf:
             raise ValueError(
                 f"The loss {function.name} has no finite, non-zero curvature at the start. Use a smooth loss."
             )
-        return cls(function, y - median * linear, median * linear, 0.0, curvature, bool(linear))
+        if linear:
+            return build(y - known - median, median, 0.0, curvature, True)
+        return build(y, 0.0, 0.0, curvature, False, offset=offset)
 
-    def descent(
-        self, shape: tuple[int, ...], squared_norm: float, steps: int, alpha: float | None, l1_ratio: float
-    ) -> Descent:
+    @property
+    def robust(self) -> bool:
+        return self.scale > 0
+
+    @property
+    def row_weights(self) -> np.ndarray:
+        return np.ones(len(self.y)) if self.weights is None else self.weights
+
+    @property
+    def row_offsets(self) -> np.ndarray:
+        return np.zeros(len(self.y)) if self.offset is None else self.offset
+
+    @property
+    def targets(self) -> Any:
+        """What the loss of `descent` takes for y."""
+        if self.weights is None and self.offset is None:
+            return self.y
+        return {"y": self.y, "weight": self.row_weights, "offset": self.row_offsets}
+
+    def rescale(self, predictions: np.ndarray) -> bool:
+        """Give a robust loss the scale of these predictions' residuals, unless it is near; say whether it changed."""
+        sizes, weights = np.abs(self.y - predictions), self.row_weights
+        # If most of y is one value, the median residual shrinks to 0 as the fit gives up on all the other rows.
+        if np.average(self.y == 0, weights=weights) >= 0.5:
+            scale = 1.2533 * float(np.average(sizes, weights=weights))
+        else:
+            scale = 1.4826 * float(np.quantile(sizes, 0.5, weights=weights, method="inverted_cdf"))
+        scale = max(scale, 1e-7 * float(np.median(np.abs(self.y)))) or 1.0
+        if self.robust and scale > 0.9 * self.scale:
+            return False
+        self.scale, self.loss = scale, _ROBUST[self.name](scale)
+        self.curvature = 1 / scale if self.name == "smoothed_quantile" else 1.0
+        return True
+
+    def linearised(self) -> np.ndarray:
+        """Responses, as columns, that are roughly linear in the best predictor."""
+        if self.name == "poisson":
+            return (np.log(self.y + self.y[self.y > 0].min() / 2) - self.row_offsets)[:, None]
+        return self.y[:, None] if self.outputs == 1 else np.eye(self.outputs)[self.y.astype(int)]
+
+    def derivatives(self, predictions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Each row's L, −∂₁L and ∂₁₁L, before weights and offsets."""
+        if self.name == "squared":
+            return (self.y - predictions) ** 2 / 2, self.y - predictions, np.ones(len(self.y))
+        return jax.device_get(_derivatives(Descent(self.loss, steps=1, step_size=1), predictions, self.y))
+
+    def descent(self, shape: tuple[int, ...], squared_norm: float, steps: int, alpha: Any, l1_ratio: float) -> Descent:
         """Accelerated descent on the mean loss plus scikit-learn's elastic net, or no penalty for None.
 
         The step size rises to its full value over five steps, so that the path starts with strong shrinkage.
@@ -98,7 +171,7 @@ class Objective:
             sparse, ridge = m * l1_ratio / n**0.5, m * (1 - l1_ratio) / n
             penalty = prox.elastic_net(alpha * (sparse + ridge), sparse / (sparse + ridge))
         return Descent(
-            self.loss,
+            jax.tree_util.Partial(_adjusted, self.loss) if isinstance(self.targets, dict) else self.loss,
             steps=steps,
             step_size=step_size,
             prox=penalty,
@@ -108,6 +181,13 @@ class Objective:
             # The columns are centred, so the intercept can take a full step of its own.
             intercept_rate=squared_norm * n / m,
         )
+
+
+@jax.jit
+def _derivatives(descent: Descent, predictions: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    t = jnp.zeros((), int)
+    score, bend = residuals(descent.loss, predictions, y, None, t)
+    return row_losses(descent, predictions, y, t), score, -bend
 
 
 @jax.jit

@@ -30,16 +30,20 @@ class Curve:
         stderr: The standard error of the least.
         coefficients: Those of the best step.
         intercept: That of the best step.
+        held_out: Each row's prediction at the best step, by a fit that did not see it.
         falling: Whether more steps would have helped.
         path: The run of `infer` that gave the risk, if one did.
+        approach: Where the folds stood a little before the best step, or None for the start.
     """
 
     risk: np.ndarray
     stderr: float
     coefficients: np.ndarray
-    intercept: float
+    intercept: np.ndarray
+    held_out: np.ndarray
     falling: bool
     path: Path | None = None
+    approach: Any = None
 
     @property
     def best(self) -> int:
@@ -62,8 +66,8 @@ def inferred_curve(descent: Descent, A: Any, y: Any) -> Curve | None:
     if (path.flags & UNSTABLE).any():
         return None
     best = path.risk.argmin()
-    stderr, intercept = float(path.risk_stderr[best]), float(path.intercepts[best])
-    return Curve(path.risk, stderr, path.iterates[best], intercept, still_falling(path.risk), path)
+    found = path.iterates[best], path.intercepts[best], path.loo_predictions[best]
+    return Curve(path.risk, float(path.risk_stderr[best]), *found, still_falling(path.risk), path)
 
 
 def fold_count(m: int, n: int) -> int:
@@ -89,7 +93,8 @@ def _chunk(
 
     def step(positions: Position, t: Array) -> tuple[Position, tuple[Array, ...]]:
         positions = fold_step(descent, data, masks, positions, t)
-        held_out = row_losses(descent, positions.fitted[fold, jnp.arange(len(fold))], data.y, t)
+        predictions = positions.fitted[fold, jnp.arange(len(fold))]
+        held_out = row_losses(descent, predictions, data.y, t)
         whole = jax.tree.map(lambda leaf: leaf[-1], positions)
         train_loss = row_losses(descent, whole.fitted, data.y, t).mean()
         stderr = held_out.std(ddof=1) / len(fold) ** 0.5
@@ -99,31 +104,34 @@ def _chunk(
             train_loss,
             whole.state.coefficients.iterate,
             whole.state.offset,
+            predictions,
         )
 
     return jax.lax.scan(step, positions, first + jnp.arange(_CHUNK))
 
 
-def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray) -> Curve | None:
-    """The curve of K-fold validation, stopped once it has stopped falling, or None if descent was unstable."""
+def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray, start: Any = None) -> Curve | None:
+    """The curve of K-fold validation, stopped once it has stopped falling, or None if descent was unstable.
+
+    `start` is the `approach` of an earlier curve on the same folds, to go on from.
+    """
     data = prepare(descent, A, y, None, None, None)
     masks = jax.device_put((fold != np.arange(fold.max() + 2)[:, None]).astype(float))
     descent, fold = jax.device_put((descent, fold))
-    positions = _starts(descent, data, masks)
-    curve, train = Curve(np.empty(0), 0.0, np.empty(0), 0.0, True), np.empty(0)
+    positions = _starts(descent, data, masks) if start is None else start
+    train = np.empty(0)
+    curve = Curve(train, 0.0, train, train, train, True)
     for first in range(0, descent.steps, _CHUNK):
+        before = positions if first else start
         positions, found = _chunk(descent, data, masks, fold, positions, first)
-        risk, stderr, losses, iterates, intercepts = (np.asarray(x)[: descent.steps - first] for x in found)
+        risk, stderr, losses, iterates, intercepts, held_out = (np.asarray(x)[: descent.steps - first] for x in found)
         train = np.append(train, losses)
-        if not np.isfinite(risk).all() or train.max() > train[0] + 0.1 * abs(train[0]):
+        if not np.isfinite(risk).all() or (start is None and train.max() > train[0] + 0.1 * abs(train[0])):
             return None
         curve.risk = np.append(curve.risk, risk)
         if (best := curve.best - first) >= 0:
-            curve.stderr, curve.coefficients, curve.intercept = (
-                float(stderr[best]),
-                iterates[best],
-                float(intercepts[best]),
-            )
+            curve.stderr, curve.approach = float(stderr[best]), before
+            curve.coefficients, curve.intercept, curve.held_out = iterates[best], intercepts[best], held_out[best]
         curve.falling = still_falling(curve.risk)
         if not curve.falling and first > 0:
             break

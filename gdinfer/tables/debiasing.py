@@ -1,0 +1,142 @@
+"""Intervals from the debiased iterates of descent, for tables with many features per row."""
+
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
+from scipy import optimize, special
+
+from gdinfer import models
+from gdinfer.diagnostics.flags import SPOILS_INTERVALS, InferenceWarning, describe
+from gdinfer.inference.correlated import Correlated
+from gdinfer.inference.inputs import prepare
+from gdinfer.inference.intervals import bias_uncertainty
+from gdinfer.inference.path import Path
+from gdinfer.inference.run import run
+from gdinfer.inference.strength import SignalStrength, signal_strength
+from gdinfer.tables.encoding import Standardised
+from gdinfer.tables.objective import Objective
+from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, exceeds
+from gdinfer.tables.selection import Curve
+from gdinfer.tables.spectrum import Spectrum
+from gdinfer.tables.summary import Evidence
+
+# Intervals hold at every step and the correlated form costs T², so its run is cut off here.
+_PROBED_STEPS = 32
+_LOOSEST_STRENGTH = 0.35  # relative standard error, beyond which log-odds would be all but unbounded
+
+
+def debiased_evidence(
+    table: Standardised,
+    spectrum: Spectrum,
+    objective: Objective,
+    curve: Curve,
+    covariance: np.ndarray | None,
+    labels: bool,
+    seed: int,
+) -> tuple[Evidence, np.ndarray]:
+    """The evidence for some columns of A, with NaN for those that are collinear, and which columns those are."""
+    A, n = table.A, table.A.shape[1]
+    path, design, columns = curve.path, None, np.arange(n)
+    if covariance is not None:
+        design = Correlated(covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit))
+    elif path is None:
+        columns, design = spectrum.spanning_columns(), Correlated()
+    shrink = (n / len(columns)) ** 0.5
+    chosen = A if len(columns) == n else A[:, columns] * shrink
+    if design is not None:
+        descent = objective.descent(chosen.shape, spectrum.squared_norm * shrink**2, _PROBED_STEPS, None, 0.0)
+        path = run(descent, prepare(descent, chosen, objective.targets, None, None, jax.random.key(seed)), design)
+    assert path is not None
+    path = jax.device_get(path)
+    # A robust fit counts its steps from a warm start, and this run from 0.
+    row = int(np.nanargmin(np.r_[path.risk, np.inf])) if objective.robust else curve.best
+    row = min(row, len(path.flags) - 1)
+
+    evidence = _read(path, row, chosen, objective, design, labels)
+    if evidence.estimate is not None and evidence.classical is not None:
+        evidence.estimate = evidence.estimate * shrink / table.unit[columns]
+        evidence.classical.stderr = evidence.classical.stderr * shrink / table.unit[columns]
+        if objective.linear and not labels:
+            reach = chosen if design is None else np.linalg.solve(design.covariance, chosen.T).T
+            held_out = path.loo_predictions[row - 1] if row else path.initial_predictions
+            score = objective.row_weights * objective.derivatives(held_out)[1]
+            evidence.robust = _robust(evidence.classical, reach, score)
+            if exceeds(evidence.robust, evidence.classical.stderr, score[:, None] * reach).any():
+                evidence.unequal = UNEQUAL_NOISE
+    return evidence, columns
+
+
+def _robust(classical: Errors, reach: np.ndarray, score: np.ndarray) -> Errors:
+    """A debiased coefficient's error is near Σᵢ reachᵢ·scoreᵢ, with held-out scores. Take each row's own."""
+    shares = reach**2 / (reach**2).sum(0)
+    ratio = score**2 @ shares / np.mean(score**2) if score.any() else 1.0
+    return Errors(classical.stderr * np.sqrt(ratio), 1 / (shares**2).sum(0))
+
+
+def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any, labels: bool) -> Evidence:
+    """Inference at one step of a path, on the scale that the loss and the data allow."""
+    if path.flags[row] & SPOILS_INTERVALS:
+        cause = describe(path.flags[row : row + 1], SPOILS_INTERVALS)[0].split(": ", 1)[1]
+        return Evidence(reasons=[f"No intervals are given. {cause}"])
+    linear, freedom = objective.linear and not labels, path.freedom or np.inf
+    with warnings.catch_warnings(action="ignore", category=InferenceWarning):  # they concern other steps too
+        found = jax.device_get(path.intervals(bias=1.0) if linear else path.intervals(signal_strength=1.0))
+    tests = Evidence(estimate=path.debiased[row], classical=Errors(path.sigma[row] * path.scale, freedom))
+    if not found.valid[row]:
+        tests.reasons.append("Only p-values are given: the data show no clear signal to set the scale of intervals by.")
+        return tests
+    estimate, noise = found.estimate[row], found.stderr[row]
+    if linear:
+        return Evidence(units="y per unit", estimate=estimate, classical=Errors(noise, freedom))
+    strength, reason = _strength(A, objective, design) if labels else (None, "this loss is not one of the residual")
+    evidence = Evidence(units="direction" if strength is None else "log-odds")
+    if strength is None:
+        evidence.reasons.append(
+            f"The estimates give the direction alone, scaled so that the linear predictor has variance 1: {reason}."
+        )
+        strength = SignalStrength(*jax.device_put((1.0, 0.0, 0.0)))
+    elif (distortion := _distortion(A @ np.nan_to_num(estimate), strength, objective)) > 1:
+        verdict = "Only p-values are given" if distortion > 3 else "The intervals may be too narrow"
+        (tests if distortion > 3 else evidence).reasons.append(
+            f"{verdict}: the linear predictor is far from normal, as with a few binary or skewed features, which "
+            "distorts the log-odds. With four rows or more for each feature, this would not matter."
+        )
+        if distortion > 3:
+            return tests
+    evidence.uncertainty = float(bias_uncertainty(path, strength)[row])
+    evidence.estimate = estimate * float(strength.value)
+    evidence.classical = Errors(noise * float(strength.value), freedom)
+    return evidence
+
+
+def _strength(A: np.ndarray, objective: Objective, design: Any) -> tuple[SignalStrength | None, str]:
+    """The signal strength in the logistic model, or why there is none."""
+    try:
+        strength = signal_strength(
+            models.logistic(), A, np.sign(objective.y + objective.shift), design=design, intercept=True
+        )
+    except ValueError:
+        return (
+            None,
+            "the size of the log-odds cannot be estimated, as when the classes are separable or barely differ",
+        )
+    if strength.stderr > _LOOSEST_STRENGTH * strength.value:
+        return None, "the size of the log-odds is too uncertain, as when the classes are nearly separable"
+    return strength, ""
+
+
+def _distortion(index: np.ndarray, strength: SignalStrength, objective: Objective) -> float:
+    """By how many standard errors the strength would move, were its moment taken under the index's actual law."""
+    mean, value, stderr = np.sign(objective.y + objective.shift).mean(), float(strength.value), float(strength.stderr)
+
+    def moment(draws: np.ndarray, size: float) -> float:
+        draws = (draws - draws.mean()) / draws.std()
+        reach = 50 + size * np.abs(draws).max()
+        offset = optimize.brentq(lambda c: np.tanh((size * draws + c) / 2).mean() - mean, -reach, reach)
+        return float(np.mean(draws * np.tanh((size * draws + offset) / 2)))
+
+    normal = special.ndtri((np.arange(4000) + 0.5) / 4000)
+    assumed = moment(normal, value)
+    return abs(moment(index, value) - assumed) / (assumed - moment(normal, value - stderr))

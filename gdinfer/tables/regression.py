@@ -1,0 +1,79 @@
+"""Intervals for a loss of the residual, from its unpenalised minimum: least squares, or an M-estimate."""
+
+import numpy as np
+
+from gdinfer.tables.newton import Basis, Local, inverse, minimise, quadratic_forms
+from gdinfer.tables.objective import Objective
+from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, noise_differs, sandwich
+from gdinfer.tables.summary import Evidence
+
+
+def _positive(curvature: np.ndarray, least: float, share: float) -> np.ndarray:
+    """Curvatures raised to a `share` of their mean, or of `least`, so that no Hessian is singular."""
+    return np.maximum(curvature, share * max(curvature.mean(), least))
+
+
+def _minimum(basis: Basis, objective: Objective, weights: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The coefficients on the basis, found from the predictions `start`, and whether they were found."""
+    Z, project = basis.Z, inverse(basis.gram(weights))
+    if objective.name == "squared":
+        point = project @ (weights * objective.y @ Z)
+        return point + project @ (weights * (objective.y - Z @ point) @ Z), True
+
+    def local(point: np.ndarray) -> Local:
+        loss, score, curvature = objective.derivatives(Z @ point)
+        curvature = _positive(curvature, 1e-3 * objective.curvature, 1e-3)
+        return weights @ loss, lambda: (-(weights * score) @ Z, basis.gram(weights * curvature))
+
+    point = project @ (weights * start @ Z)
+    # Twice, since the scores at the start may be far larger than those at the minimum.
+    for _ in range(2):
+        size = max(np.mean(objective.derivatives(Z @ point)[1] ** 2) / objective.curvature, 0.0)
+        floor = 1e-28 * objective.curvature * len(Z) * np.mean((Z @ point) ** 2)
+        point, found = minimise(local, point, 1e-14 * size + floor)
+    return point, found
+
+
+def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, rounding: float) -> Evidence:
+    """`start` holds predictions near the minimum, and `rounding` bounds their error from rounding in X."""
+    Z, report, weights = basis.Z, basis.report, objective.row_weights
+    point, found = _minimum(basis, objective, weights, start)
+    estimate = report @ point
+    estimate[0] += objective.shift
+    spread = report @ inverse(basis.gram(weights))
+    unit_stderr = np.sqrt(np.einsum("jp,jp->j", spread, report))
+
+    rounding += np.finfo(float).eps * (4 * abs(objective.shift) + 256 * np.abs(objective.y).max())
+    if np.abs(objective.y - Z @ point).max() <= rounding:
+        # The residuals are rounding error, which is no noise to test against. What it can explain is 0.
+        estimate[np.abs(estimate) <= rounding * len(Z) ** 0.5 * unit_stderr] = 0
+        exact = Errors(np.zeros_like(estimate))
+        return Evidence(units="y per unit", estimate=estimate, classical=exact, robust=exact)
+
+    _, score, curvature = objective.derivatives(Z @ point)
+    freedom, squared = len(Z) - Z.shape[1], objective.name == "squared"
+    bent = _positive(curvature, 1e-3 * objective.curvature, 0.02)
+    bread = inverse(basis.gram(weights * bent))
+    # The trace of ∂score/∂y, which for least squares is `freedom`.
+    trace = curvature.sum() - weights * bent**2 @ quadratic_forms(Z, bread)
+    if not found or trace <= 3 * np.std(curvature) * freedom**0.5:
+        return Evidence(
+            reasons=["No intervals are given: the loss is too flat at its minimum. Use a loss that bends more widely."]
+        )
+    dispersion, gain = weights @ score**2 / freedom, freedom / trace
+    classical = Errors(dispersion**0.5 * unit_stderr, freedom)
+    reach = Z @ spread.T
+    robust = sandwich(basis, weights, reach, (weights * score)[:, None] * reach, dispersion)
+    known = basis.identified
+    differ = noise_differs(robust, Errors(np.where(known, classical.stderr, 0)), freedom)
+    if not squared:
+        classical.stderr = gain * classical.stderr
+        reach = Z @ (bread @ report.T) * (bent.sum() / curvature.sum())
+        robust = sandwich(basis, weights * bent, reach, (weights * score)[:, None] * reach, dispersion * gain)
+    return Evidence(
+        units="y per unit",
+        estimate=estimate,
+        classical=classical,
+        robust=robust,
+        unequal=UNEQUAL_NOISE if differ else "",
+    )
