@@ -6,7 +6,7 @@ import pathlib
 
 from benchmarks.common import machine
 
-PARTS = ("speed", "alternatives", "theory", "replications", "accuracy", "real_tables")
+PARTS = ("speed", "alternatives", "theory", "replications", "accuracy", "tables", "real_tables")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")

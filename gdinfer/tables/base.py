@@ -147,7 +147,7 @@ class GDEstimator(BaseEstimator):
 
     @coef_.setter
     def coef_(self, value: np.ndarray) -> None:
-        vars(self)["coef_"] = value
+        self.__dict__["coef_"] = value
 
     @property
     def feature_importances_(self) -> np.ndarray:

@@ -17,7 +17,7 @@ from gdinfer.inference.run import run
 from gdinfer.inference.strength import SignalStrength, signal_strength
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
-from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, exceeds
+from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, exceeds, steadiness
 from gdinfer.tables.selection import Curve
 from gdinfer.tables.spectrum import Spectrum
 from gdinfer.tables.summary import Evidence
@@ -62,17 +62,17 @@ def debiased_evidence(
             reach = chosen if design is None else np.linalg.solve(design.covariance, chosen.T).T
             held_out = path.loo_predictions[row - 1] if row else path.initial_predictions
             score = objective.row_weights * objective.derivatives(held_out)[1]
-            evidence.robust = _robust(evidence.classical, reach, score)
-            if exceeds(evidence.robust, evidence.classical.stderr, score[:, None] * reach).any():
-                evidence.unequal = UNEQUAL_NOISE
+            _allow_unequal_noise(evidence, evidence.classical, reach, score)
     return evidence, columns
 
 
-def _robust(classical: Errors, reach: np.ndarray, score: np.ndarray) -> Errors:
-    """A debiased coefficient's error is near Σᵢ reachᵢ·scoreᵢ, with held-out scores. Take each row's own."""
+def _allow_unequal_noise(evidence: Evidence, classical: Errors, reach: np.ndarray, score: np.ndarray) -> None:
+    """A debiased coefficient's error is near Σᵢ reachᵢ·scoreᵢ, with held-out scores. Take each row's own variance."""
     shares = reach**2 / (reach**2).sum(0)
-    ratio = score**2 @ shares / np.mean(score**2) if score.any() else 1.0
-    return Errors(classical.stderr * np.sqrt(ratio), 1 / (shares**2).sum(0))
+    ratio = score**2 @ shares / np.mean(score**2) if score.any() else np.ones(reach.shape[1])
+    evidence.robust = Errors(classical.stderr * np.sqrt(ratio), 1 / (shares**2).sum(0))
+    if exceeds(ratio, np.minimum(evidence.robust.freedom, steadiness(score[:, None] * reach))):
+        evidence.unequal = UNEQUAL_NOISE
 
 
 def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any, labels: bool) -> Evidence:
@@ -83,7 +83,8 @@ def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any
     linear, freedom = objective.linear and not labels, path.freedom or np.inf
     with warnings.catch_warnings(action="ignore", category=InferenceWarning):  # they concern other steps too
         found = jax.device_get(path.intervals(bias=1.0) if linear else path.intervals(signal_strength=1.0))
-    tests = Evidence(estimate=path.debiased[row], classical=Errors(path.sigma[row] * path.scale, freedom))
+    debiased, spread = np.asarray(path.debiased[row]), np.asarray(path.sigma[row] * path.scale)
+    tests = Evidence(estimate=debiased, classical=Errors(spread, freedom))
     if not found.valid[row]:
         tests.reasons.append("Only p-values are given: the data show no clear signal to set the scale of intervals by.")
         return tests

@@ -75,7 +75,7 @@ def gather(
     tall = room and (share <= (_TALL_FOR_COUNTS if counts else _TALL) or (rank <= _FEW_FEATURES and not known))
 
     evidence, entries, identified = None, np.arange(1 + n), np.ones(1 + n, bool)
-    if (linear and (tall or (room and not known))) or (tall and (labels or counts)):
+    if (linear and room and (tall or objective.robust or not known)) or (tall and (labels or counts)):
         basis = Basis.of(table, spectrum)
         identified = basis.identified
         if linear:

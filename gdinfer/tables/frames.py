@@ -20,7 +20,7 @@ def _unmasked(values: Any) -> Any:
         return values
     if not np.ma.is_masked(values):
         return values.data
-    return values.astype(float if values.dtype.kind in "biuf" else object).filled(np.nan)
+    return np.ma.filled(values.astype(float if values.dtype.kind in "biuf" else object), np.nan)
 
 
 def _as_pandas(X: Any) -> pd.DataFrame | None:

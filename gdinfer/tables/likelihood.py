@@ -1,4 +1,4 @@
-"""Log-odds and log rate ratios on tall tables, from the likelihood with Firth's penalty.
+"""Log-odds and log rate ratios on tall tables, from the likelihood, with Firth's penalty unless rows are ample.
 
 The penalty, half the log-determinant of the information, removes the leading bias of maximum likelihood, which
 inflates log-odds as features are added. It also keeps estimates finite where a column separates the classes.
@@ -12,9 +12,10 @@ import numpy as np
 from scipy import special, stats
 
 from gdinfer.tables.newton import Basis, Local, factor, inverse, minimise, quadratic_forms
-from gdinfer.tables.sandwich import FALSE_ALARM, NOTICEABLE, Errors, exceeds, sandwich
+from gdinfer.tables.sandwich import FALSE_ALARM, NOTICEABLE, Errors, exceeds, sandwich, steadiness
 from gdinfer.tables.summary import Evidence
 
+_AMPLE_ROWS, _AMPLE_EVENTS = 50, 10  # per coefficient, and of the rarest class per feature
 _RUNAWAY = 20  # the unpenalised standard error over the penalised, from which a coefficient has no finite maximum
 
 
@@ -99,23 +100,38 @@ class Likelihood:
         return float(pearson), freedom / float(1 + np.mean(0.5 / np.maximum(expected, 0.02)))
 
 
+def _penalty(model: Likelihood, plain: np.ndarray, runaway: bool, size: float) -> float:
+    """The weight of Firth's penalty, given the unpenalised fit: none where maximum likelihood needs no help."""
+    totals = model.weights @ model.y
+    events = totals[0] if model.counts else min(totals.min(), model.weights.sum() - totals.sum())
+    # The bias that the penalty removes shrinks with the noise, as for counts given in thousands.
+    unit = float(np.clip(model.dispersion(plain)[0], 1e-6 * size, 1)) if model.counts else 1.0
+    ample = len(model.y) >= _AMPLE_ROWS * plain.size and events >= _AMPLE_EVENTS * plain.shape[1] * unit
+    return 0.0 if ample and not runaway else unit
+
+
 def likelihood_evidence(model: Likelihood) -> tuple[Evidence, bool]:
     """The evidence, and whether some combination of the features tells every row's class."""
-    size = min(1.0, float(model.y.mean())) if model.counts else 1.0
+    size, report = min(1.0, float(model.y.mean())) if model.counts else 1.0, model.basis.report
     plain, _ = minimise(lambda point: model.local(point, 0), model.null(), 1e-6 * size)
-    loss, report = model.moments(plain)[0], model.basis.report
-    # The bias that the penalty removes shrinks with the noise, as for counts given in thousands.
-    penalty = float(np.clip(model.dispersion(plain)[0], 1e-6 * size, 1)) if model.counts else 1.0
-    separable = not model.counts and loss.max() < 1e-3
+    separable = not model.counts and model.moments(plain)[0].max() < 1e-3
+    covariance = model.covariance(plain)
+    # Under separation some rows' predictors run off, and the information about them vanishes.
+    loosest = max(quadratic_forms(model.basis.Z, covariance[a, :, a]).max() for a in range(len(plain)))
+    penalty, loose = _penalty(model, plain, loosest * size > _RUNAWAY**2, size), model.stderr(covariance)
     start = min(plain, model.null(), key=lambda point: model.local(point, penalty)[0])
-    point, found = minimise(lambda point: model.local(point, penalty), start, 1e-7 * penalty)
+    point, found = minimise(lambda point: model.local(point, penalty), start, 1e-7 * penalty or 1e-12 * size)
     if not found:
         reason = "No intervals are given: the likelihood's maximum was not found. Look for extreme values in the table."
         return Evidence(reasons=[reason]), separable
     covariance = model.covariance(point)
-    estimate, classical = point @ report.T, Errors(model.stderr(covariance))
-    runaway = model.stderr(model.covariance(plain)) > _RUNAWAY * classical.stderr
+    # The penalty adds half a count for each coefficient, which is no information.
+    padding = np.sqrt(model.weights @ model.moments(point)[1] / (model.weights @ model.y)) if model.counts else 1.0
+    estimate, classical = point @ report.T, Errors(padding * model.stderr(covariance))
+    runaway = loose > _RUNAWAY * classical.stderr
     robust, unequal = _robust(model, point, covariance, classical, runaway)
+    if model.counts and unequal and penalty == 1:
+        estimate -= report @ _bias_from_dispersion(model, point, covariance[0, :, 0])
     evidence = Evidence(
         units="log rate ratio" if model.counts else "log-odds",
         estimate=estimate,
@@ -127,6 +143,18 @@ def likelihood_evidence(model: Likelihood) -> tuple[Evidence, bool]:
     return evidence, separable
 
 
+def _bias_from_dispersion(model: Likelihood, point: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """The leading bias that the penalty leaves where counts vary more than Poisson's.
+
+    A fitted log mean is low by half its variance, and the penalty allows for the model's variance only.
+    """
+    basis, mean = model.basis, model.moments(point)[1][:, 0]
+    expected, squares = model.weights * mean, (model.weights * (model.y[:, 0] - mean)) ** 2
+    own = quadratic_forms(basis.Z, covariance)
+    actual = covariance @ basis.gram(squares / np.maximum(1 - expected * own, 0.1)) @ covariance
+    return -covariance @ (expected * np.maximum(quadratic_forms(basis.Z, actual) - own, 0) @ basis.Z) / 2
+
+
 def _robust(
     model: Likelihood, point: np.ndarray, covariance: np.ndarray, classical: Errors, runaway: np.ndarray
 ) -> tuple[Errors, str]:
@@ -134,7 +162,7 @@ def _robust(
     basis, weights, (_, mean, variance) = model.basis, model.weights, model.moments(point)
     score = weights[:, None] * (model.y - mean)
     dispersion, worth = model.dispersion(point) if model.counts else (1.0, np.inf)
-    (stderr, freedom), larger = np.empty((2, *runaway.shape)), np.empty_like(runaway)
+    stderr, freedom, ratio = np.empty((3, *runaway.shape))
     for a in range(len(point)):
         influence = np.zeros((len(score), len(basis.report)))
         for b in range(len(point)):
@@ -142,18 +170,18 @@ def _robust(
             influence += score[:, [b]] * reach
             if a == b:
                 own = reach
-        errors = sandwich(basis, weights * variance[:, a, a], own, influence, dispersion)
-        stderr[a], freedom[a] = errors.stderr, errors.freedom
-        larger[a] = exceeds(errors, classical.stderr[a], influence, len(point))
+        errors = sandwich(basis, weights * variance[:, a, a], own, influence, dispersion, order=3)
+        stderr[a], freedom[a] = errors.stderr, np.minimum(errors.freedom, steadiness(influence))
+        ratio[a] = ((influence / classical.stderr[a]) ** 2).sum(0)
     # Where the outcome never varies the residuals vanish, and with them the sandwich.
     least = classical.stderr * np.where(runaway, dispersion**0.5, 1e-3 * (dispersion < 1e-6 * mean.mean()))
     robust = Errors(np.maximum(stderr, least), freedom)
 
     tested = ~runaway & basis.identified
-    if (weights != 1).any() and (stderr**2 > NOTICEABLE * classical.stderr**2)[tested].any():
+    if (weights != 1).any() and (stderr > NOTICEABLE**0.5 * classical.stderr)[tested].any():
         return robust, 'the weights may not count rows (if they do, pass errors="classical")'
     if model.counts and not 1 / NOTICEABLE < dispersion < NOTICEABLE:
         law = stats.chi2(worth, scale=1 / worth)
         if law.sf(dispersion) < FALSE_ALARM / 2 or law.cdf(dispersion) < FALSE_ALARM / 20:
             return robust, f"the variance of the counts is {dispersion:.3g} times their mean"
-    return robust, "the outcomes vary more than the model says" if larger[tested].any() else ""
+    return robust, "the outcomes vary more than the model says" if exceeds(ratio[tested], freedom[tested]) else ""

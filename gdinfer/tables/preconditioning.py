@@ -39,7 +39,7 @@ class Coordinates:
     def rotated(cls, spectrum: Spectrum, responses: np.ndarray, robust: bool) -> "Coordinates":
         """For descent with no ℓ1 penalty, which never leaves the row space. `responses` are (m, k), linear in A."""
         values, rotated = spectrum.values, spectrum.A @ spectrum.right
-        cap = max(_HEADROOM * _ridge_penalty(spectrum, rotated, responses, robust), values[0])
+        cap = _HEADROOM * max(_ridge_penalty(spectrum, rotated, responses, robust), values[0])
         if cap * _WORTHWHILE > values[-1]:
             cap = spectrum.squared_norm
         stretch, widening = np.minimum(cap / values, 1), spectrum.A.shape[1] / spectrum.rank
@@ -53,9 +53,9 @@ class Coordinates:
 def _ridge_penalty(spectrum: Spectrum, rotated: np.ndarray, responses: np.ndarray, robust: bool) -> float:
     """The ridge penalty of least leave-one-out error. With `robust`, outlying responses are pulled in first."""
     values, weights = spectrum.values, spectrum.weights[:, None]
-    if values[-1] < _WORTHWHILE * values[0]:
+    if values[-1] < _WORTHWHILE * _HEADROOM * values[0]:
         return float(values[-1])
-    penalties = np.geomspace(values[-1], values[0] / _HEADROOM, 30)
+    penalties = np.geomspace(values[-1], values[0], 30)
     inverses = 1 / (values[:, None] + penalties)
     room = np.maximum(1 - weights * (rotated**2 @ inverses + 1 / len(rotated)), 1e-12)
     errors = np.zeros(len(penalties))

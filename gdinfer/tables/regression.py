@@ -1,5 +1,8 @@
 """Intervals for a loss of the residual, from its unpenalised minimum: least squares, or an M-estimate."""
 
+import dataclasses
+import functools
+
 import numpy as np
 
 from gdinfer.tables.newton import Basis, Local, inverse, minimise, quadratic_forms
@@ -20,17 +23,18 @@ def _minimum(basis: Basis, objective: Objective, weights: np.ndarray, start: np.
         point = project @ (weights * objective.y @ Z)
         return point + project @ (weights * (objective.y - Z @ point) @ Z), True
 
-    def local(point: np.ndarray) -> Local:
-        loss, score, curvature = objective.derivatives(Z @ point)
+    def local(around: Objective, move: np.ndarray) -> Local:
+        loss, score, curvature = around.derivatives(Z @ move)
         curvature = _positive(curvature, 1e-3 * objective.curvature, 1e-3)
         return weights @ loss, lambda: (-(weights * score) @ Z, basis.gram(weights * curvature))
 
     point = project @ (weights * start @ Z)
-    # Twice, since the scores at the start may be far larger than those at the minimum.
+    # Each pass fits the residuals of the last, which rounding in a far larger y would blur.
     for _ in range(2):
-        size = max(np.mean(objective.derivatives(Z @ point)[1] ** 2) / objective.curvature, 0.0)
-        floor = 1e-28 * objective.curvature * len(Z) * np.mean((Z @ point) ** 2)
-        point, found = minimise(local, point, 1e-14 * size + floor)
+        around = dataclasses.replace(objective, y=objective.y - Z @ point)
+        size = np.mean(around.derivatives(0 * start)[1] ** 2) / objective.curvature
+        move, found = minimise(functools.partial(local, around), 0 * point, 1e-13 * size)
+        point = point + move
     return point, found
 
 
@@ -40,8 +44,7 @@ def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, r
     point, found = _minimum(basis, objective, weights, start)
     estimate = report @ point
     estimate[0] += objective.shift
-    spread = report @ inverse(basis.gram(weights))
-    unit_stderr = np.sqrt(np.einsum("jp,jp->j", spread, report))
+    unit_stderr = np.sqrt(quadratic_forms(report, inverse(basis.gram(weights))))
 
     rounding += np.finfo(float).eps * (4 * abs(objective.shift) + 256 * np.abs(objective.y).max())
     if np.abs(objective.y - Z @ point).max() <= rounding:
@@ -51,7 +54,7 @@ def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, r
         return Evidence(units="y per unit", estimate=estimate, classical=exact, robust=exact)
 
     _, score, curvature = objective.derivatives(Z @ point)
-    freedom, squared = len(Z) - Z.shape[1], objective.name == "squared"
+    freedom = len(Z) - Z.shape[1]
     bent = _positive(curvature, 1e-3 * objective.curvature, 0.02)
     bread = inverse(basis.gram(weights * bent))
     # The trace of ∂score/∂y, which for least squares is `freedom`.
@@ -61,19 +64,12 @@ def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, r
             reasons=["No intervals are given: the loss is too flat at its minimum. Use a loss that bends more widely."]
         )
     dispersion, gain = weights @ score**2 / freedom, freedom / trace
-    classical = Errors(dispersion**0.5 * unit_stderr, freedom)
-    reach = Z @ spread.T
-    robust = sandwich(basis, weights, reach, (weights * score)[:, None] * reach, dispersion)
-    known = basis.identified
-    differ = noise_differs(robust, Errors(np.where(known, classical.stderr, 0)), freedom)
-    if not squared:
-        classical.stderr = gain * classical.stderr
-        reach = Z @ (bread @ report.T) * (bent.sum() / curvature.sum())
-        robust = sandwich(basis, weights * bent, reach, (weights * score)[:, None] * reach, dispersion * gain)
-    return Evidence(
-        units="y per unit",
-        estimate=estimate,
-        classical=classical,
-        robust=robust,
-        unequal=UNEQUAL_NOISE if differ else "",
-    )
+    classical = Errors(gain * dispersion**0.5 * unit_stderr, freedom)
+    reach = Z @ (bread @ report.T) * (bent.sum() / curvature.sum())
+    robust = sandwich(basis, weights * bent, reach, (weights * score)[:, None] * reach, dispersion * gain)
+    shares = (weights * bent)[:, None] * (reach / unit_stderr) ** 2
+    # Where the curvature varies by row, the robust errors rest on a noisy Hessian and come out a little larger.
+    slack = 1 + (np.ptp(curvature) > 0) * Z.shape[1] / len(Z) / 2
+    differ = noise_differs(robust, slack * classical.stderr * basis.identified, freedom, shares)
+    unequal = UNEQUAL_NOISE if differ else ""
+    return Evidence(units="y per unit", estimate=estimate, classical=classical, robust=robust, unequal=unequal)

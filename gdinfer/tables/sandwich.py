@@ -22,9 +22,9 @@ class Errors:
 
 
 def sandwich(
-    basis: Basis, curvature: np.ndarray, reach: np.ndarray, influence: np.ndarray, dispersion: float
+    basis: Basis, curvature: np.ndarray, reach: np.ndarray, influence: np.ndarray, dispersion: float, order: int = 2
 ) -> Errors:
-    """HC2 errors, with the degrees of freedom of Bell and McCaffrey.
+    """HC2 or HC3 errors, with the degrees of freedom of Bell and McCaffrey.
 
     Args:
         basis: The design.
@@ -33,13 +33,14 @@ def sandwich(
         influence: Likewise, how far its actual score does.
         dispersion: The pooled variance of a score per unit of curvature. It stands in at rows that are fitted
             exactly, whose residual says nothing.
+        order: 2 is unbiased for least squares. Other likelihoods need 3 to cover where events are rare.
     """
     bread = inverse(basis.gram(curvature))
     leverage = curvature * quadratic_forms(basis.Z, bread)
     free = leverage < 1 - 1e-7
     inflation = free / np.where(free, 1 - leverage, 1)
     shares = curvature[:, None] * reach**2
-    variance = inflation @ influence**2 + dispersion * (~free @ shares)
+    variance = inflation ** (order - 1) @ influence**2 + dispersion * (~free @ shares)
 
     total = shares.sum(0)
     shares /= np.where(total > 0, total, 1)
@@ -52,27 +53,32 @@ def sandwich(
     return Errors(np.sqrt(variance), 1 / np.clip(spread, 1 / most, 1))
 
 
-def noise_differs(robust: Errors, classical: Errors, pooled: float) -> bool:
+def noise_differs(robust: Errors, classical: np.ndarray, pooled: int, shares: np.ndarray) -> bool:
     """Whether some robust variance is further from the classical one than equal, normal noise would put it.
 
     Both come from the same residuals, with `pooled` degrees of freedom, so their ratio is near a scaled beta law.
+    Its upper tail is longer where a few rows hold most of the (m, coefficients) `shares` of the variance.
     """
-    usable = (classical.stderr > 0) & (robust.freedom < pooled - 0.5)
-    ratio = (robust.stderr[usable] / classical.stderr[usable]) ** 2
+    usable = (classical > 0) & (robust.freedom < pooled - 0.5)
+    ratio = (robust.stderr[usable] / classical[usable]) ** 2
     own = np.broadcast_to(robust.freedom, usable.shape)[usable]
     law = stats.beta(own / 2, (pooled - own) / 2, scale=pooled / own)
+    uneven = shares[:, usable] - shares.mean(0)[usable]
+    skew = 8 * np.einsum("ij,ij,ij->j", uneven, uneven, uneven) / (2 * (uneven**2).sum(0)).clip(1e-200) ** 1.5
+    above = stats.pearson3.sf(ratio, np.maximum(skew, 0), loc=1, scale=law.std())
     # Classical errors that are too small do the harm, so that side gets most of the allowance.
-    larger = (ratio > NOTICEABLE) & (law.sf(ratio) * len(ratio) < 0.9 * FALSE_ALARM)
+    larger = (ratio > NOTICEABLE) & (above * len(ratio) < 0.9 * FALSE_ALARM)
     smaller = (ratio < 1 / NOTICEABLE) & (law.cdf(ratio) * len(ratio) < 0.1 * FALSE_ALARM)
     return bool((larger | smaller).any())
 
 
-def exceeds(robust: Errors, classical: np.ndarray, influence: np.ndarray, tables: int = 1) -> np.ndarray:
-    """Which robust errors are above the classical ones by more than chance, with no law assumed for the noise.
+def steadiness(influence: np.ndarray) -> np.ndarray:
+    """The degrees of freedom of each sum of squared influences, which is as unsteady as the few that dominate it."""
+    shares = influence**2 / (influence**2).sum(0).clip(1e-300)
+    return 2 / (shares**2).sum(0).clip(1e-300)
 
-    A sum of squared influences is as unsteady as the few that dominate it. `tables` such tests share the allowance.
-    """
-    with np.errstate(divide="ignore", invalid="ignore"):
-        ratio, shares = (robust.stderr / classical) ** 2, influence**2 / (influence**2).sum(0)
-        freedom = np.minimum(robust.freedom, 2 / (shares**2).sum(0))
-    return (ratio > NOTICEABLE) & (stats.chi2.sf(ratio * freedom, freedom) * len(ratio) * tables < FALSE_ALARM / 2)
+
+def exceeds(ratio: np.ndarray, freedom: np.ndarray) -> bool:
+    """Whether some ratio of a robust variance to the classical one is above 1 by more than chance."""
+    chance = stats.chi2.sf(ratio * freedom, freedom) * ratio.size
+    return bool(((ratio > NOTICEABLE) & (chance < FALSE_ALARM / 2)).any())

@@ -33,7 +33,7 @@ class Curve:
         held_out: Each row's prediction at the best step, by a fit that did not see it.
         falling: Whether more steps would have helped.
         path: The run of `infer` that gave the risk, if one did.
-        approach: Where the folds stood a little before the best step, or None for the start.
+        approach: Where the folds stood near the best step, or None for the start.
     """
 
     risk: np.ndarray
@@ -130,7 +130,8 @@ def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray, start: A
             return None
         curve.risk = np.append(curve.risk, risk)
         if (best := curve.best - first) >= 0:
-            curve.stderr, curve.approach = float(stderr[best]), before
+            # Going on from before the best step keeps the choice of stopping early, unless that is still far off.
+            curve.stderr, curve.approach = float(stderr[best]), before if risk[0] < 2 * risk[best] else positions
             curve.coefficients, curve.intercept, curve.held_out = iterates[best], intercepts[best], held_out[best]
         curve.falling = still_falling(curve.risk)
         if not curve.falling and first > 0:

@@ -187,14 +187,6 @@ def test_any_two_labels(labels):
     np.testing.assert_array_equal(fitted.predict(X) == labels[1], expected.predict(X))
 
 
-def test_log_odds_of_a_binary_feature_are_not_given_silently():
-    rng = np.random.default_rng(0)
-    exposed = 1.0 * (rng.random((5000, 1)) < 0.5)
-    fitted = gi.GDClassifier().fit(exposed, rng.random(5000) < special.expit(2.5 * exposed[:, 0] - 1.25))
-    with pytest.warns(gi.InferenceWarning, match="far from normal"):
-        assert list(fitted.summary()) == ["coef", "pvalue", "qvalue"]
-
-
 def test_separable_classes():
     index = (X - 3) @ BETA
     apart = X + np.outer(np.sign(index), BETA) / 4
@@ -247,8 +239,7 @@ def test_poisson_loss_predicts_counts():
     counts = np.random.default_rng(0).poisson(np.exp((X - 3) @ BETA / 2 + 2))
     fitted, glm = gi.GDRegressor("poisson").fit(X, counts), sm.Poisson(counts, sm.add_constant(X)).fit(disp=0)
     assert (np.abs(fitted.coef_ - glm.params[1:]) < glm.bse[1:]).all()
-    with pytest.warns(gi.InferenceWarning, match="direction alone"):
-        fitted.summary()
+    np.testing.assert_allclose(fitted.predict(X), glm.predict(), rtol=0.1)
 
 
 @pytest.mark.parametrize(
