@@ -102,7 +102,7 @@ def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any
         verdict = "Only p-values are given" if distortion > 3 else "The intervals may be too narrow"
         (tests if distortion > 3 else evidence).reasons.append(
             f"{verdict}: the linear predictor is far from normal, as with a few binary or skewed features, which "
-            "distorts the log-odds. With four rows or more for each feature, this would not matter."
+            "distorts the log-odds. Collect more rows, or keep fewer features."
         )
         if distortion > 3:
             return tests

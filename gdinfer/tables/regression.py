@@ -47,13 +47,13 @@ def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, r
     unit_stderr = np.sqrt(quadratic_forms(report, inverse(basis.gram(weights))))
 
     rounding += np.finfo(float).eps * (4 * abs(objective.shift) + 256 * np.abs(objective.y).max())
-    if np.abs(objective.y - Z @ point).max() <= rounding:
-        # The residuals are rounding error, which is no noise to test against. What it can explain is 0.
+    _, score, curvature = objective.derivatives(Z @ point)
+    if max(np.median(np.abs(objective.y - Z @ point)), np.abs(score).max() / objective.curvature) <= rounding:
+        # The residuals that count are rounding error, which is no noise to test against. What it can explain is 0.
         estimate[np.abs(estimate) <= rounding * len(Z) ** 0.5 * unit_stderr] = 0
         exact = Errors(np.zeros_like(estimate))
         return Evidence(units="y per unit", estimate=estimate, classical=exact, robust=exact)
 
-    _, score, curvature = objective.derivatives(Z @ point)
     freedom = len(Z) - Z.shape[1]
     bent = _positive(curvature, 1e-3 * objective.curvature, 0.02)
     bread = inverse(basis.gram(weights * bent))
@@ -61,7 +61,7 @@ def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, r
     trace = curvature.sum() - weights * bent**2 @ quadratic_forms(Z, bread)
     if not found or trace <= 3 * np.std(curvature) * freedom**0.5:
         return Evidence(
-            reasons=["No intervals are given: the loss is too flat at its minimum. Use a loss that bends more widely."]
+            reasons=["No intervals are given: the loss is too flat at its minimum. Use more rows, or a wider loss."]
         )
     dispersion, gain = weights @ score**2 / freedom, freedom / trace
     classical = Errors(gain * dispersion**0.5 * unit_stderr, freedom)

@@ -211,6 +211,12 @@ def test_an_exact_fit_finds_nothing_in_unused_columns(loss, origin):
     np.testing.assert_array_equal(summary.pvalue, BETA == 0)
 
 
+def test_an_exact_fit_of_all_but_the_outliers():
+    X = features(np.random.default_rng(0))
+    summary = gi.GDRegressor("tukey").fit(X, X @ BETA + 50 * (np.arange(200) < 10)).summary()
+    np.testing.assert_array_equal(summary.pvalue, BETA == 0)
+
+
 def test_slight_noise_is_no_exact_fit():
     rng = np.random.default_rng(0)
     X = features(rng)
