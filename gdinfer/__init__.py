@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from gdinfer.diagnostics.design import DesignCheck, check_design
     from gdinfer.diagnostics.flags import Flag, InferenceWarning
     from gdinfer.experiments.study import Study
+    from gdinfer.files.reading import read_table
     from gdinfer.inference.correlated import Correlated
     from gdinfer.inference.intervals import Intervals
     from gdinfer.inference.path import Path
@@ -43,6 +44,7 @@ _HOMES = {
     "cross_validate": "inference.validation",
     "infer": "inference.run",
     "load": "storage",
+    "read_table": "files.reading",
     "save": "storage",
     "signal_strength": "inference.strength",
 }
@@ -50,7 +52,7 @@ _HOMES = {
 __all__ = [
     "Correlated", "CrossValidation", "Descent", "DesignCheck", "Flag", "GDClassifier", "GDRegressor",
     "InferenceWarning", "Intervals", "Path", "SignalStrength", "Study", "Theory", "check_design",
-    "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox", "save",
+    "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox", "read_table", "save",
     "signal_strength", "state_evolution",
 ]  # fmt: skip
 

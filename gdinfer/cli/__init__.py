@@ -8,6 +8,7 @@ from collections.abc import Callable, Sequence
 from typing import NoReturn
 
 from gdinfer import __version__
+from gdinfer._wording import printable
 
 FIGURES = (
     "linear", "single-index", "logistic", "linear-l1", "single-index-l1", "logistic-l1", "one-bit", "leave-one-out",
@@ -16,7 +17,7 @@ FIGURES = (
 
 class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message} (see {self.prog} --help)\n")
+        self.exit(2, f"{self.prog}: error: {printable(message)} (see {self.prog} --help)\n")
 
 
 def _at_least(least: int) -> Callable[[str], int]:
@@ -26,6 +27,23 @@ def _at_least(least: int) -> Callable[[str], int]:
         return int(text)
 
     return integer
+
+
+def _add_reading_options(command: argparse.ArgumentParser) -> None:
+    """One flag for each keyword of `read_table`."""
+    add = command.add_argument_group("reading the file").add_argument
+    for flag, meaning in (
+        ("--drop", "columns to leave out"),
+        ("--keep", "columns to keep as they are, though they look like ids, codes or dates"),
+        ("--categorical", "columns to read as categories"),
+    ):
+        add(flag, action="extend", nargs="+", default=[], metavar="COLUMN", help=meaning)
+    add("--na", action="extend", nargs="+", metavar="MARK", help="what marks a missing value; '' for empty cells only")
+    add("--drop-missing", action="store_true", help="leave out rows with missing values")
+    add("--sheet", help="the sheet of a workbook")
+    add("--encoding", help="the text encoding, if it is not detected")
+    add("--delimiter", help="the field separator, if it is not detected")
+    add("--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , if it is ambiguous")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -39,24 +57,6 @@ def _parser() -> argparse.ArgumentParser:
     fit = commands.add_parser("fit", help="fit a table and report the test error and the strongest features")
     fit.add_argument("file", metavar="FILE", help="CSV or TSV (plain or gzip), xlsx or Parquet")
     fit.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
-    fit.add_argument("--drop", action="extend", nargs="+", default=[], metavar="COLUMN", help="columns to leave out")
-    fit.add_argument(
-        "--keep",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="COLUMN",
-        help="columns to keep though they look like ids",
-    )
-    fit.add_argument(
-        "--categorical",
-        action="extend",
-        nargs="+",
-        default=[],
-        metavar="COLUMN",
-        help="columns to read as categories",
-    )
-    fit.add_argument("--drop-missing", action="store_true", help="leave out rows with missing values")
     fit.add_argument(
         "--task",
         choices=["regression", "classification"],
@@ -81,12 +81,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--json", action="store_true", help="print JSON in place of the report")
     fit.add_argument("--out", metavar="FILE", help="write the full table as .csv, .tsv or .xlsx")
     fit.add_argument("--plot", metavar="FILE", help="draw the risk curve and the intervals as .png, .pdf or .svg")
-    fit.add_argument("--sheet", help="the sheet of a workbook")
-    fit.add_argument("--encoding", help="the text encoding, if it is not detected")
-    fit.add_argument("--delimiter", help="the field separator, if it is not detected")
-    fit.add_argument(
-        "--decimal", choices=[".", ","], metavar="MARK", help="the decimal mark, . or , if it is ambiguous"
-    )
+    _add_reading_options(fit)
 
     reproduce = commands.add_parser("reproduce", help="redo the experiments of Han and Xu's paper")
     reproduce.add_argument(
@@ -122,6 +117,6 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 141
     except (ValueError, OSError, MemoryError) as error:
-        print(f"gdinfer: error: {' '.join(str(error).split())}", file=sys.stderr)
+        print(f"gdinfer: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
         return 1
     return 0

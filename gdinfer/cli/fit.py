@@ -12,14 +12,14 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from gdinfer import plots
+from gdinfer._wording import listing, printable, quoted
 from gdinfer.cli.figures import figure_file, save_figure
+from gdinfer.files.export import table_file, write_table
+from gdinfer.files.reading import Table, read_table
 from gdinfer.inference.intervals import require_level
 from gdinfer.tables.estimators import GDClassifier, GDRegressor
-from gdinfer.tables.export import printable, table_file, write_table
-from gdinfer.tables.reading import Table, read_table
-from gdinfer.tables.wording import listing
 
-_READING = ("drop", "keep", "categorical", "drop_missing", "sheet", "encoding", "delimiter", "decimal")
+_READING = ("drop", "keep", "categorical", "na", "drop_missing", "sheet", "encoding", "delimiter", "decimal")
 
 
 def run(options: argparse.Namespace) -> None:
@@ -27,33 +27,31 @@ def run(options: argparse.Namespace) -> None:
     out = table_file(options.out) if options.out else None
     plot = figure_file(options.plot) if options.plot else None
     source = pathlib.Path(options.file)
-    if not source.exists() or source.is_dir():
-        raise FileNotFoundError(f"There is no file {source}. Check the name and the folder.")
-    if out and out.exists() and out.samefile(source):
+    if out and out.exists() and source.exists() and out.samefile(source):
         raise ValueError("--out would overwrite the input file. Choose another name.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         table = read_table(source, options.target, **{name: getattr(options, name) for name in _READING})
-        estimator = _estimator(table, options).fit(_with_categories(table), table.target)
+        estimator = _estimator(table, options).fit(table.features, table.target)
         summary = estimator.summary(options.level)
         if out:
             write_table(summary, out)
         if plot:
-            save_figure(_figure(estimator, summary, options.top), plot)
+            save_figure(_figure(estimator, _shown(summary), options.top), plot)
     found = _facts(table, estimator, options) | {"warnings": list(dict.fromkeys(str(w.message) for w in caught))}
     if options.json:
         records = summary.reset_index().replace([np.inf, -np.inf], np.nan).astype(object)
         found["coefficients"] = records.where(records.notna(), None).to_dict("records")
         print(json.dumps(found, indent=2, allow_nan=False))
     else:
-        print(printable(_report(found, summary, options.top)))
+        print(_report(found, _shown(summary), options.top))
 
 
 def _estimator(table: Table, options: argparse.Namespace) -> Any:
     y = table.target
     values, text = list(y.unique()), y.dtype.kind != "f"
     if len(values) == 1:
-        raise ValueError(f"The target {y.name!r} is {values[0]} in every row, so there is nothing to predict.")
+        raise ValueError(f"The target {y.name!r} is {listing(values)} in every row, so there is nothing to predict.")
     binary = len(values) == 2 if options.task is None else options.task == "classification"
     if (binary and len(values) > 2) or (text and not binary):
         raise ValueError(
@@ -70,12 +68,9 @@ def _estimator(table: Table, options: argparse.Namespace) -> Any:
     )
 
 
-def _with_categories(table: Table) -> pd.DataFrame:
-    text = [name for name, dtype in table.features.dtypes.items() if dtype.kind != "f"]
-    for name in text:
-        levels = sorted(table.features[name].unique())
-        table.notes.append(f"Read {name!r} as {len(levels)} categories, each compared with {levels[0]!r}.")
-    return table.features.astype(dict.fromkeys(text, "category")) if text else table.features
+def _baselines(table: Table) -> list[str]:
+    levels = {name: column.cat.categories for name, column in table.features.select_dtypes("category").items()}
+    return [f"Read {name!r} as {len(x)} categories, each compared with {quoted(x[0])}." for name, x in levels.items()]
 
 
 def _facts(table: Table, estimator: Any, options: argparse.Namespace) -> dict[str, Any]:
@@ -86,7 +81,7 @@ def _facts(table: Table, estimator: Any, options: argparse.Namespace) -> dict[st
         "classes": classes,
         "n_samples": len(table.target),
         "n_features": len(estimator.coef_),
-        "notes": table.notes,
+        "notes": table.notes + _baselines(table),
         "loss": estimator.loss,
         "alpha": estimator.alpha_,
         "treatment": estimator.treatment_,
@@ -100,9 +95,18 @@ def _facts(table: Table, estimator: Any, options: argparse.Namespace) -> dict[st
     }
 
 
+def _shown(summary: pd.DataFrame) -> pd.DataFrame:
+    """The summary with no character in it that a terminal would obey or a figure could not hold."""
+
+    def safe(cell: Any) -> Any:
+        return printable(cell) if isinstance(cell, str) else cell
+
+    return summary.map(safe).rename(index=safe)
+
+
 def _report(found: dict[str, Any], summary: pd.DataFrame, top: int) -> str:
     def wrapped(text: str, lead: str) -> str:
-        return textwrap.fill(text, 100, initial_indent=lead, subsequent_indent=" " * len(lead))
+        return textwrap.fill(printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead))
 
     task = found["task"]
     if found["classes"]:

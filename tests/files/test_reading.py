@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from gdinfer.tables.reading import read_table
+from gdinfer import read_table
 
 CLEAN = pd.DataFrame(
     {
