@@ -1,6 +1,5 @@
 """The cells of a column as numbers, under either decimal mark, or as labels."""
 
-import contextlib
 import re
 import string
 import unicodedata
@@ -13,6 +12,8 @@ import pyarrow.compute as pc
 TEXT = pa.large_string()
 UNSAVED = "=(a formula with no saved value)"
 MISSING = r"(?i)^(n/?a|n\.a\.|nan|null|<na>|\\N|[?.–—]|--?|#(n/a|div/0!|value!|ref!|num!|name\?|null!))?$"
+LETTER = r"[^\x00-@\[-`{-\xbf]"
+_BLANKS = pa.array(["", "NA"], TEXT)
 _SYMBOLS = "%$€£¥₹₩₽₺₪₫₱฿¢"
 _UNIT = rf"(?:[{_SYMBOLS}]|(?:R|US|A|AU|C|CA|NZ|HK)\$|USD|EUR|GBP|CHF|JPY|CAD|AUD|INR|CNY|SEK|NOK|DKK|PLN|kr|zł|Kč)"
 _DIGITS = {
@@ -20,7 +21,7 @@ _DIGITS = {
     ",": r"((\d+|[1-9]\d{0,2}([. ']\d{3})+)(,\d*)?|,\d+)([eE][+-]?\d+)?",
 }
 # Signed, or as accountants write: negative in brackets or with the minus last, and zero as a currency's dash.
-_FORMS = r"^'?(U? *[+-]? *U? *N *U?|U? *\( *U? *N *U? *\) *U?|U? *N *U? *-|U *- *0*|- *U)$"
+_FORMS = r"^'?((U *)?([+-] *)?(U *)?N *U?|(U *)?\( *(U *)?N *(U *)?\) *U?|(U *)?N *(U *)?-|U *- *0*|- *U)$"
 _NUMBER = {mark: _FORMS.replace("N", digits).replace("U", _UNIT) for mark, digits in _DIGITS.items()}
 _SPELLING = str.maketrans("−–\u202f\u2009’￥￡", "--  '¥£") | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
 _RESPELT = f"[{''.join(map(chr, _SPELLING))}]"
@@ -44,7 +45,11 @@ def is_number(cell: str) -> bool:
 
 
 def matches(text: pa.Array, pattern: str) -> np.ndarray:
-    return np.asarray(pc.match_substring_regex(text, pattern)) if len(text) else np.zeros(0, bool)
+    """Which cells have a pattern, in the syntax that Python and RE2 share."""
+    if text.nbytes > 4000:
+        return np.asarray(pc.match_substring_regex(text, pattern))
+    search = re.compile(pattern, re.ASCII).search  # Arrow would compile it anew for each of many short columns
+    return np.array([bool(search(cell)) for cell in text.to_pylist()], bool)
 
 
 def _parse(text: pa.Array, mark: str) -> np.ndarray:
@@ -60,28 +65,51 @@ def _parse(text: pa.Array, mark: str) -> np.ndarray:
     return values
 
 
+def swapped(cells: pa.Array, old: str, new: str) -> pa.Array:
+    """The cells with one ASCII character for another, in one pass over their bytes."""
+    valid, offsets, data = cells.buffers()
+    data = pa.py_buffer(data.to_pybytes().replace(old.encode(), new.encode()))
+    return pa.Array.from_buffers(TEXT, len(cells), [valid, offsets, data], offset=cells.offset)
+
+
+def _plain(cells: pa.Array, typed: np.ndarray, decimal: str | None) -> dict[str, np.ndarray] | None:
+    """A short cut to `Column.values` for bare numbers whose decimal mark, if any, the first cells settle."""
+    opening = " ".join(cells[:20].to_pylist()) + " "
+    shown = None if typed.all() else re.search(r"([.,])(\d\d?|\d{4,}) |\b0([.,])", opening)
+    mark = shown and (shown[1] or shown[3])
+    if re.search(r"[^-+.,\deENA ]", opening) or (mark and (typed.any() or decimal not in (None, mark))):
+        return None
+    if mark != "." and not typed.all() and b"." in cells.buffers()[2].to_pybytes():
+        return None
+    if (gaps := pc.is_in(cells, _BLANKS)).true_count:
+        cells = pc.if_else(gaps, None, cells)
+    try:
+        values = np.asarray((swapped(cells, ",", ".") if mark == "," else cells).cast(pa.float64()))
+    except pa.ArrowInvalid:
+        return None
+    return {key: values if mark in (None, key) else np.broadcast_to(np.nan, len(cells)) for key in ".,"}
+
+
 class Column(NamedTuple):
     """Row i holds `text[codes[i]]`, so that a cell which repeats is worked on once.
 
-    `values` has, for each decimal mark, the number in each entry of `text`, or NaN.
+    `values` has, for each decimal mark, the number in each entry of `text`, or NaN. `words` are the entries that
+    are no number under either, and `units` the signs such as $ that the numbers have.
     """
 
     text: pa.Array
     codes: np.ndarray
     values: dict[str, np.ndarray]
+    words: np.ndarray
     units: frozenset[str] = frozenset()
 
     @classmethod
     def of(cls, cells: pa.Array, typed: np.ndarray, decimal: str | None) -> "Column":
         """`typed` marks the cells that the file stores as numbers, whose decimal mark is not in question."""
-        with contextlib.suppress(pa.ArrowInvalid):  # most columns are plain numbers, and need no patterns
-            cells[:20].cast(pa.float64())
-            plain, rows = np.asarray(cells.cast(pa.float64())), np.arange(len(cells), dtype=np.int32)
-            pointed = any(re.search(r"\.(\d\d?|\d{4,})$|^-?0\.", cell) for cell in cells[:20].to_pylist())
-            if pointed and decimal != "," and not typed.any():
-                return cls(cells, rows, {".": plain, ",": np.broadcast_to(np.nan, len(cells))})
-            if typed.all() or not pc.any(pc.match_substring(cells, ".")).as_py():
-                return cls(cells, rows, {".": plain, ",": plain})
+        if values := _plain(cells, typed, decimal):
+            return cls(
+                cells, np.arange(len(cells), dtype=np.int32), values, np.isnan(values["."]) & np.isnan(values[","])
+            )
         encoded = cells.dictionary_encode()
         text, codes = encoded.dictionary, np.asarray(encoded.indices)
         spelt = text
@@ -94,15 +122,10 @@ class Column(NamedTuple):
         if sized.any() and (matches(spelt, _UNIT) & sized).any():
             signs = pc.replace_substring_regex(spelt.filter(sized), r"[-+()\d.,' ]+([eE][-+]?\d+)?", "")
             units = frozenset(signs.unique().to_pylist())
-        return cls(text, codes, {".": point, ",": comma}, units)
-
-    @property
-    def words(self) -> np.ndarray:
-        """Which entries are no number under either mark."""
-        return np.isnan(self.values["."]) & np.isnan(self.values[","])
+        return cls(text, codes, {".": point, ",": comma}, np.isnan(point) & np.isnan(comma), units)
 
     def words_like(self, pattern: str) -> np.ndarray:
-        found = self.words
+        found = self.words.copy()
         if found.any():
             found[found] = matches(self.text.filter(found), pattern)
         return found

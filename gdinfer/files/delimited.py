@@ -11,7 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdinfer.files import limits
-from gdinfer.files.cells import TEXT, fold, is_number, matches, tidy
+from gdinfer.files.cells import TEXT, fold, is_number, swapped, tidy
 from gdinfer.files.grid import SAMPLE, Grid, on_lines
 
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
@@ -78,7 +78,7 @@ def _require_closed(lines: list[str], first: int, width: int, delimiter: str, qu
 
 def _quoted_rows(lines: list[str], wanted: np.ndarray, delimiter: str, quote: str) -> tuple[list[str], np.ndarray]:
     """The cells of the rows that begin on these lines, and for each row its line, the next line and its width."""
-    at, cells, found = 0, [], []
+    at, cells, found = 0, list[str](), list[int]()
 
     def onward() -> Iterator[str]:
         nonlocal at
@@ -98,32 +98,46 @@ def _quoted_rows(lines: list[str], wanted: np.ndarray, delimiter: str, quote: st
     return cells, np.reshape(found, (-1, 3))
 
 
+def _unquoted(lines: pa.Array, delimiter: str, quote: str) -> tuple[pa.Array, bool]:
+    """The lines without quotes and with NUL for each delimiter between them, and whether there was one."""
+    parts = pc.split_pattern(lines, quote)
+    text, offsets = parts.flatten(), np.asarray(parts.offsets)
+    inside = pa.array((np.arange(len(text)) - np.repeat(offsets[:-1], np.diff(offsets))) % 2 == 1)
+    hiding = pc.and_(inside, pc.match_substring(text, delimiter))
+    text = pc.replace_with_mask(text, hiding, swapped(text.filter(hiding), delimiter, "\0"))
+    return pc.binary_join(pa.ListArray.from_arrays(offsets, text), pa.scalar("", TEXT)), hiding.true_count > 0
+
+
 def split(text: str, target: str, delimiter: str | None, notes: list[str]) -> Grid:
-    """Arrow splits the lines, and `csv` the few whose quotes hide a delimiter, a quote or a line break."""
+    """Arrow splits the lines, and `csv` the few with a stray or doubled quote or a line break in a cell."""
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
-    limits.require_within(limits.ROWS, text.count("\n") - 1, "rows")
+    if len(text) > limits.ROWS:
+        limits.require_within(limits.ROWS, text.count("\n") - 1, "rows")
     lines = pc.split_pattern(pa.array([text, ""], TEXT), "\n").flatten()
     sample = [line for line in text[:500_000].split("\n")[:SAMPLE] if line.strip()]
     longest = csv.field_size_limit(limits.BYTES)  # the length of cells is checked later, where columns have names
     try:
         delimiter, quote = _dialect([line for line in sample if line[:2] != "# "] or sample, target, delimiter)
-        limits.require_within(limits.CELLS, text.count(delimiter) * (delimiter != " "), "cells")
+        if len(text) > limits.CELLS and delimiter != " ":
+            limits.require_within(limits.CELLS, text.count(delimiter), "cells")
         if delimiter == " ":
             lines = pc.ascii_trim_whitespace(pc.replace_substring(lines, "\t", " "))
-        cells, found = [], np.zeros((0, 3), int)
+        cells, found, hidden = list[str](), np.zeros((0, 3), int), False
         if quote in text:
-            d = f"\\x{{{ord(delimiter):x}}}"
-            field = f"([^{quote}{d}]*| *{quote}[^{quote}{d}]{'+' if delimiter == ' ' else '*'}{quote} *)"
-            if len(hard := np.flatnonzero(~matches(lines, f"^{field}({d}{field})*$"))):
+            d = re.escape(delimiter)
+            inner = quote if delimiter.isascii() else quote + d
+            field = f"([^{quote}{d}]*| *{quote}[^{inner}]{'+' if delimiter == ' ' else '*'}{quote} *)"
+            if len(hard := np.flatnonzero(~np.asarray(pc.match_substring_regex(lines, f"^{field}({d}{field})*$")))):
                 cells, found = _quoted_rows(lines.to_pylist(), hard, delimiter, quote)
-            lines = pc.replace_substring(lines, quote, "")
+            lines, hidden = _unquoted(lines, delimiter, quote)
     finally:
         csv.field_size_limit(longest)
     rows = pc.ascii_split_whitespace(lines) if delimiter == " " else pc.split_pattern(lines, delimiter)
     flat, offsets = rows.flatten(), np.array(rows.offsets, np.int64)
     starts, widths, own = offsets[:-1], np.diff(offsets), np.ones(len(rows), bool)
     del lines, rows
+    flat = swapped(flat, "\0", delimiter) if hidden else flat
     if cells:
         at, after, width = found.T
         starts[at], widths[at] = len(flat) + np.cumsum(width) - width, width
@@ -133,5 +147,6 @@ def split(text: str, target: str, delimiter: str | None, notes: list[str]) -> Gr
         if not own.all():
             notes.append(f"A quoted cell runs over several lines, from {on_lines(at[after > at + 1] + 1)}.")
     limits.require_shape(0, widths[own][:SAMPLE].max(), 0)
-    flat = pc.utf8_trim_whitespace(flat)
+    if cells or not text.isascii() or any(space in text for space in " \t\v\f" if space != delimiter or hidden):
+        flat = pc.utf8_trim_whitespace(flat)
     return Grid(flat, np.zeros(len(flat), bool), starts[own], widths[own], np.flatnonzero(own) + 1, delimiter)

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from gdinfer._wording import listing, quoted
-from gdinfer.files.cells import MISSING, fold, is_number, matches
+from gdinfer.files.cells import LETTER, MISSING, fold, is_number, matches
 
 SAMPLE = 200  # rows that are searched for the header, and at the other end for footnotes
 _NOTE = re.compile(r"(?i)(data )?(sources?|(foot)?notes?|quelle|fuente|n\.?b\.?) ?\d*:|[*†‡©¹²³]+ ?\w|# |\(c\) ")
@@ -38,18 +38,24 @@ class Grid(NamedTuple):
         return self.cells.slice(self.starts[i], self.widths[i]).to_pylist()
 
     def column(self, j: int, rows: np.ndarray) -> tuple[pa.Array, np.ndarray]:
-        present = self.widths[rows] > j
-        at = np.where(present, self.starts[rows] + j, 0)
-        return self.cells.take(pa.array(at, mask=~present)).fill_null(""), self.typed[at] & present
+        at, absent = self.starts[rows] + j, self.widths[rows] <= j
+        if not absent.any():
+            return self.cells.take(at), self.typed[at]
+        return self.cells.take(pa.array(at, mask=absent)).fill_null(""), self.typed[at * ~absent] & ~absent
 
 
 def on_lines(lines: Any) -> str:
     return f"line{'s' * (len(lines) > 1)} {listing(lines)}"
 
 
+def _commonest(counts: np.ndarray) -> int:
+    tally = np.bincount(counts)
+    return int(np.flatnonzero(tally == tally.max())[-1])
+
+
 def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     """The table in a grid. If no row names the target, the columns' names alone."""
-    used = np.flatnonzero(np.asarray(pc.binary_length(grid.cells)))
+    used = np.flatnonzero(np.asarray(pc.binary_length(grid.cells)) > 0)
     first, end = np.searchsorted(used, grid.starts), np.searchsorted(used, grid.starts + grid.widths)
     filled = end - first
     rows = np.flatnonzero(filled)
@@ -58,9 +64,7 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     leading = grid.cells.take(used[np.minimum(first, len(used) - 1)])
     comment = np.asarray(pc.starts_with(leading, "#"))
     ordinary = rows if comment[rows].mean() > 0.95 else rows[~comment[rows]]
-    usual, width = (
-        len(count) - 1 - count[::-1].argmax() for count in map(np.bincount, (filled[ordinary], grid.widths[ordinary]))
-    )
+    usual, width = _commonest(filled[ordinary]), _commonest(grid.widths[ordinary])
     start, names = _header(grid, rows[:SAMPLE], target, usual, width)
     if fold(target) not in map(fold, names):
         return Sheet(names, [], rows[:0])
@@ -77,7 +81,7 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     odd = body[(comment & ((filled < usual) | (grid.widths != width)))[body]]
     aside[odd] |= matches(leading.take(odd), r"^#+(\s|$)") | (filled[odd] == 1)
     lone = body[(filled[body] == 1) & (usual > 2)]  # a heading, unless it is a row with another separator
-    aside[lone] |= matches(leading.take(lone), r"\pL") & ~matches(leading.take(lone), r"[,;|\t]-?\d|^[-+\d.eE]+$")
+    aside[lone] |= matches(leading.take(lone), rf"{LETTER}|^\W+$") & ~matches(leading.take(lone), r"[,;|\t]-?\d|^[-+\d.eE]+$")
     for i in body[np.asarray(pc.equal(leading, leading[start]))[body] & (filled[body] == filled[start])]:
         aside[i] |= list(map(fold, filter(None, grid.row(i)))) == list(map(fold, filter(None, grid.row(start))))
     if aside.any():
@@ -107,9 +111,9 @@ def _header(grid: Grid, rows: np.ndarray, target: str, usual: int, width: int) -
         if len(filled) < min(usual, max(2, usual / 2)):
             continue
         opening = opening or (i, names)
-        if found and len(filled) >= usual and any(map(is_number, filled)):
+        if found and len(filled) >= usual and any(map(is_number, filled[:50])):
             return max(found.items(), key=lambda item: min(sum(map(bool, item[1])), usual))
-        if fold(target) in map(fold, filled):
+        if i <= min(found, default=i) + 10 and fold(target) in map(fold, filled):
             found[i] = names
     start, names = next(iter(found.items()), opening or (rows[0], grid.row(rows[0])))
     if not found and all(map(is_number, filter(None, names))):

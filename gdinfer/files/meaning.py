@@ -10,7 +10,7 @@ import pyarrow.compute as pc
 
 from gdinfer._wording import listing, quoted
 from gdinfer.files import limits
-from gdinfer.files.cells import MISSING, TEXT, Column, fold, matches
+from gdinfer.files.cells import LETTER, MISSING, TEXT, Column, fold, matches
 
 _DATE = (
     r"(?i)^((\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][a-z]{3,9}\.?[- ]\d{2,4}"
@@ -53,7 +53,7 @@ def holds_numbers(column: Column, missing: np.ndarray) -> bool:
     words = column.words & ~missing
     if not words.any():
         return True
-    numerals, codes = (~column.words & ~missing).sum(), column.words_like(r"^\pL.*\d") & words
+    numerals, codes = (~column.words & ~missing).sum(), column.words_like(rf"^{LETTER}.*\d") & words
     if codes.sum() > 5 and codes[column.codes].mean() > 0.1:
         return False
     return (numerals > 5 and numerals >= words.sum()) or not (words & ~column.words_like(_INFINITE)).any()
@@ -167,6 +167,6 @@ def _counts(values: np.ndarray) -> bool:
 
 def _zero_padded(text: pa.Array) -> bool:
     """Like postal codes: digits alone, three or more, and some with a leading zero."""
-    return (
-        pc.min(pc.binary_length(text)).as_py() > 2 and matches(text, r"^0\d+$").any() and matches(text, r"^\d+$").all()
+    return bool(
+        pc.min(pc.binary_length(text)).as_py() > 2 and matches(text, r"^0").any() and matches(text, r"^\d+$").all()
     )

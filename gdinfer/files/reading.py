@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import itertools
 import pathlib
 import re
 from collections.abc import Collection, Iterable, Sequence
@@ -90,8 +91,8 @@ def read_table(
     marks = {name: column.marks for name, column in columns.items() if name not in (*drop, *categorical)}
     overall = set().union(*(m for name, m in marks.items() if m and columns[name].words.mean() <= 0.5))
     likely = {name: decimal or max(marks.get(name) or overall, default=".") for name in columns}
-    values = (columns[name].values[likely[name]][columns[name].codes] for name in columns)
-    rows = ~find_totals(list(columns.values()), list(values), found.lines, notes)
+    numeric = (c.values[likely[name]][c.codes] for name, c in columns.items() if not c.words.all())
+    rows = ~find_totals(list(columns.values()), list(itertools.islice(numeric, 50)), found.lines, notes)
     if not rows.any():
         raise ValueError(f"The file has a header but no rows of data. {' '.join(notes)}")
     frame, lines = {}, found.lines[rows]
@@ -127,8 +128,8 @@ def _typed(
     notes: list[str],
 ) -> Any:
     """A column as floats or as categories, or None if it is no feature."""
-    longest, subject = pc.max(pc.utf8_length(column.text)).as_py(), f"A cell of {name!r}"
-    limits.require_within(limits.CELL_LENGTH, longest, "characters", subject, "Leave the column out with --drop.")
+    longest, subject = pc.max(pc.binary_length(column.text)).as_py(), f"A cell of {name!r}"
+    limits.require_within(limits.CELL_LENGTH, longest, "bytes", subject, "Leave the column out with --drop.")
     if (unsaved := column.words_like(f"^{re.escape(UNSAVED)}$")).any():
         raise ValueError(
             f"The column {name!r} has a formula with no saved value, on line {lines[column.first(unsaved)[0]]}. Open "
@@ -152,7 +153,9 @@ def _named(sheet: Sheet) -> Sheet:
     """Give each column a name of its own, and pass over those with neither a name nor a cell."""
     columns: dict[str, Any] = {}
     for j, name in enumerate(sheet.names):
-        limits.require_within(limits.CELL_LENGTH, len(name), "characters", f"The name of column {j + 1}", "Shorten it.")
+        limits.require_within(
+            limits.CELL_LENGTH, len(name.encode()), "bytes", f"The name of column {j + 1}", "Shorten it."
+        )
         name = re.sub(r"^'(.*)'$", r"\1", " ".join(name.split()))
         if name in columns and sheet.columns:
             raise ValueError(f"Two columns are named {quoted(name)}. Rename one.")

@@ -16,7 +16,7 @@ _BARE = rf"(?i)(grand |overall |weighted )?({_WORDS})\W*"
 _CERTAIN = r"(?i)sub-? ?total|grand total|sous-total|zwischensumme"
 
 
-def _agreement(values: np.ndarray, plain: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For each of `rows`, how many cells are a sum or mean of plain rows, and how many could tell.
 
     The rows summed are those up to the previous or the next of `rows`, or all. A zero, or a cell that repeats
@@ -25,17 +25,20 @@ def _agreement(values: np.ndarray, plain: np.ndarray, rows: np.ndarray) -> tuple
     place = np.cumsum(plain)[rows]
     edges = np.unique([0, *place, plain.sum()])
     k = np.searchsorted(edges, place)
-    blocks = (edges[np.maximum(k - 1, 0)], place), (place, edges[np.minimum(k + 1, len(edges) - 1)]), ([0], edges[-1:])
+    blocks = (np.maximum(k - 1, 0), k), (k, np.minimum(k + 1, len(edges) - 1)), ([0], [-1])
     agree, tell = np.zeros((3, len(rows)), int), np.zeros(len(rows), int)
     for column in values:
         own, others = column[rows], column[plain]
         known = np.isfinite(others)
         if not known.any():
             continue
-        sums, counts = (np.append(0, np.cumsum(x)) for x in (np.where(known, others, 0), known))
+        sums, counts = (
+            np.append(0, np.cumsum(np.add.reduceat(x, edges[:-1], dtype=float)))
+            for x in (np.where(known, others, 0), known)
+        )
         telling = np.isfinite(own) & (own != 0) & (own != others[np.maximum(place - 1, 0)])
         rounding = np.select([own == own.round(digits) for digits in range(5)], 0.51 * 0.1 ** np.arange(5), 1e-5)
-        slack = np.minimum(rounding, 0.1 * others[known].std())
+        slack = np.minimum(rounding, 0.1 * others[known][:: 1 + len(others) // 1000].std())
         for found, (start, end) in zip(agree, blocks, strict=True):
             total, count = sums[end] - sums[start], np.maximum(counts[end] - counts[start], 1)
             found += telling & ((abs(own - total) <= slack + 1e-4 * abs(own)) | (abs(own - total / count) <= slack))
