@@ -2,6 +2,7 @@ import json
 import re
 import subprocess
 import sys
+from xml.etree import ElementTree
 
 import numpy as np
 import openpyxl
@@ -69,6 +70,28 @@ def test_formulas_stay_text(file, tmp_path):
     assert list(written.feature) == ["'=1+1", "'@risk", *NAMES[2:]] and written.lower.dtype == float
     cell = openpyxl.load_workbook(tmp_path / "out.xlsx").active["A2"]
     assert (cell.value, cell.data_type) == ("=1+1", "s")
+
+
+def test_control_characters_are_spelt_out_everywhere(tmp_path, capsys):
+    name, labels = "a\x1b[2J\u202e", ["#N/A!", "x\x07\ny"]
+    FRAME[["d"]].assign(**{name: labels * 100, "#REF!": FRAME["e"]}, y=Y).to_csv(tmp_path / "t.csv", index=False)
+    command = ["fit", str(tmp_path / "t.csv"), "--target", "y"]
+    assert main([*command, "--plot", str(tmp_path / "p.svg"), "--out", str(tmp_path / "out.xlsx")]) == 0
+    shown = r"a\x1b[2J\u202e=x\x07\ny"
+    assert shown in capsys.readouterr().out and shown in (tmp_path / "p.svg").read_text("utf-8")
+    assert ElementTree.parse(tmp_path / "p.svg").getroot().tag.endswith("svg")
+    cells = {cell.value: cell.data_type for cell in openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]}
+    assert cells[shown] == cells["#REF!"] == "s"
+    assert main(["fit", name, "--target", "y"]) == 1
+    with pytest.raises(SystemExit):
+        main([*command, name])
+    assert capsys.readouterr().err.count(r"a\x1b[2J\u202e") == 2
+
+
+def test_na_reaches_the_reader(tmp_path, capsys):
+    FRAME.assign(y=Y.mask(Y.index < 5, -999)).to_csv(tmp_path / "t.csv", index=False)
+    assert main(["fit", str(tmp_path / "t.csv"), "--target", "y", "--na", "-999", "-", "--drop-missing", "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["n_samples"] == 195
 
 
 @pytest.mark.parametrize(

@@ -49,7 +49,7 @@ def _dialect(sample: list[str], target: str, delimiter: str | None) -> tuple[str
 
     def quote(candidate: str) -> str:
         text, edge = "\n".join(sample), f"[^{re.escape(candidate)}\n]"
-        opened = re.findall(rf"(?<!{edge}) ?'([^\n]*?' ?(?!{edge}))?", text)
+        opened = re.findall(rf"(?<!{edge}) ?'([^\n]{{0,200}}?' ?(?!{edge}))?", text)
         return "'" if opened and all(opened) and '"' not in text else '"'
 
     def merit(candidate: str) -> tuple[bool, bool, int]:

@@ -72,7 +72,16 @@ def read_sheet(
     if data.startswith(b"PK\x03\x04"):
         try:
             grid = _workbook(data, target, notes, sheet)
-        except (zipfile.BadZipFile, KeyError, OSError, SyntaxError, zlib.error) as error:
+        except (
+            zipfile.BadZipFile,
+            LookupError,
+            OSError,
+            EOFError,
+            RuntimeError,
+            SyntaxError,
+            TypeError,
+            zlib.error,
+        ) as error:
             raise ValueError(f"The file is a zip archive but no readable .xlsx ({error}). Save it as CSV.") from None
     elif sheet is not None:
         raise ValueError(f"{file} is not a workbook, so it has no sheets. Drop --sheet.")
@@ -99,6 +108,8 @@ def _parquet(data: bytes, notes: list[str]) -> Sheet:
         frame = pd.read_parquet(io.BytesIO(data))
     except (pa.ArrowException, OSError) as error:
         raise ValueError(f"The Parquet file is damaged or truncated ({error}). Copy it again.") from None
+    if not len(frame):
+        raise ValueError("The file has a header but no rows of data.")
     if any(frame.index.names):
         frame = frame.reset_index(allow_duplicates=True)
     columns = []

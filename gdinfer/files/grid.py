@@ -67,7 +67,7 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     usual, width = _commonest(filled[ordinary]), _commonest(grid.widths[ordinary])
     start, names = _header(grid, rows[:SAMPLE], target, usual, width)
     if fold(target) not in map(fold, names):
-        return Sheet(names, [], rows[:0])
+        return Sheet(list(filter(None, names)), [], rows[:0])
 
     def leave_out(out: np.ndarray, why: str) -> None:
         if len(out):
@@ -81,7 +81,9 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     odd = body[(comment & ((filled < usual) | (grid.widths != width)))[body]]
     aside[odd] |= matches(leading.take(odd), r"^#+(\s|$)") | (filled[odd] == 1)
     lone = body[(filled[body] == 1) & (usual > 2)]  # a heading, unless it is a row with another separator
-    aside[lone] |= matches(leading.take(lone), rf"{LETTER}|^\W+$") & ~matches(leading.take(lone), r"[,;|\t]-?\d|^[-+\d.eE]+$")
+    aside[lone] |= matches(leading.take(lone), rf"{LETTER}|^\W+$") & ~matches(
+        leading.take(lone), r"[,;|\t]-?\d|^[-+\d.eE]+$"
+    )
     for i in body[np.asarray(pc.equal(leading, leading[start]))[body] & (filled[body] == filled[start])]:
         aside[i] |= list(map(fold, filter(None, grid.row(i)))) == list(map(fold, filter(None, grid.row(start))))
     if aside.any():
@@ -89,21 +91,38 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     body = body[~aside[body]]
     if not len(body):
         raise ValueError("The file has a header but no rows of data.")
-    names = _aligned(grid, names, body, used[end[body] - 1] - grid.starts[body] + 1, notes)
-    return Sheet(names, [grid.column(j, body) for j in range(len(names))], grid.lines[body], grid.delimiter)
+    reach = used[end[body] - 1] - grid.starts[body] + 1
+    names = _aligned(grid, names, body, reach, notes)
+    named = max(j + 1 for j, name in enumerate(names) if name)
+    longer = body[reach > named]
+    kept = [
+        j
+        for j, name in enumerate(names)
+        if name or pc.max(pc.binary_length(grid.column(j, body if j < named else longer)[0])).as_py()
+    ]
+    names = [names[j] or f"Unnamed: {j}" for j in kept]
+    return Sheet(names, [grid.column(j, body) for j in kept], grid.lines[body], grid.delimiter)
 
 
 def _header(grid: Grid, rows: np.ndarray, target: str, usual: int, width: int) -> tuple[int, list[str]]:
     """The fullest row that names the target before the numbers begin, and its names."""
     found: dict[int, list[str]] = {}
     opening = None
+
+    def merit(item: tuple[int, list[str]]) -> tuple[int, float]:
+        """Of equally full rows, the first that is no comment, or else the last comment."""
+        i, names = item
+        return min(sum(map(bool, names)), usual), i if grid.row(i)[0].startswith("#") else np.inf
+
     for i in rows:
         names = grid.row(i)
         if names[0].startswith("#"):
             words = re.split(r"\s*[,;\t]\s*|\s+", " ".join(names).lstrip("# "))
             if len(names) != width and len(words) == width:
                 names = words
-            elif len(names) > width or (grid.delimiter == " " and names[0] == "#" and len(words) != width - 1):
+            elif sum(map(bool, names)) > width or (
+                grid.delimiter == " " and names[0] == "#" and len(words) != width - 1
+            ):
                 continue
             elif not re.match(r"#+$|# ?of ", names[0]) and fold(names[0]) not in map(fold, names[1:]):
                 names[0] = names[0].lstrip("# ")
@@ -112,7 +131,7 @@ def _header(grid: Grid, rows: np.ndarray, target: str, usual: int, width: int) -
             continue
         opening = opening or (i, names)
         if found and len(filled) >= usual and any(map(is_number, filled[:50])):
-            return max(found.items(), key=lambda item: min(sum(map(bool, item[1])), usual))
+            return max(found.items(), key=merit)
         if i <= min(found, default=i) + 10 and fold(target) in map(fold, filled):
             found[i] = names
     start, names = next(iter(found.items()), opening or (rows[0], grid.row(rows[0])))

@@ -16,10 +16,10 @@ _DATE = (
     r"(?i)^((\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][a-z]{3,9}\.?[- ]\d{2,4}"
     r"|[a-z]{3,9}\.? \d\d?, \d{4})([ t].*)?|\d\d?:\d\d(:\d\d.*)?)$"
 )
-_WHO = "subj(ect)?|patient|participant|respondent|person|user|customer|client|student|employee|animal"
+_WHO = "subj(ect)?|patient|participant|respondent|person|individual|user|customer|client|student|employee|animal"
 _ID = re.compile(
     rf"(.*[\W_])?(id|uuid)|id[\W_].*|({_WHO})[\W_]?(id|n[or]\.?|num(ber)?|code|names?|#)?"
-    r"|(row|obs|case|record|sample)[\W_]?(id|n[or]\.?|names?)|n[or]\.|names?"
+    r"|(row|obs|case|record|sample)[\W_]?(id|n[or]\.?|names?)|n[or]\.|names?|.*[\W_]code|zip(code)?|postcode"
 )
 _INFINITE = r"(?i)^[+−-]?(inf|infinity|∞)$"
 _COUNTER = re.compile(r"index|idx|row|obs|case|record|sample|number|n[or]|#|\.\.\.1")
@@ -79,7 +79,7 @@ def decimal_mark(name: str, column: Column, others: set[str], delimiter: str | N
             "Say which is the decimal mark: --decimal . or --decimal ,"
         )
     if not others:
-        notes.append(f"In {name!r}, read the point of {cell!r} as a decimal mark. For thousands, give --decimal ,")
+        notes.append("Read points before three digits as decimal marks. If they part thousands, give --decimal ,")
     return mark
 
 

@@ -1,5 +1,6 @@
 """From a file to features and a target, with a note of everything that was left out or retyped."""
 
+import collections
 import dataclasses
 import difflib
 import itertools
@@ -106,7 +107,7 @@ def read_table(
     if len(frame.columns) < 2:
         raise ValueError(f"No feature is left beside the target {target!r}. {' '.join(notes)}")
     y = frame.pop(target)
-    return Table(frame, y if y.dtype.kind == "f" else y.astype(str), notes)
+    return Table(frame, y if y.dtype.kind == "f" else y.astype(str), list(dict.fromkeys(notes)))
 
 
 @dataclasses.dataclass
@@ -150,18 +151,12 @@ def _typed(
 
 
 def _named(sheet: Sheet) -> Sheet:
-    """Give each column a name of its own, and pass over those with neither a name nor a cell."""
-    columns: dict[str, Any] = {}
-    for j, name in enumerate(sheet.names):
-        limits.require_within(
-            limits.CELL_LENGTH, len(name.encode()), "bytes", f"The name of column {j + 1}", "Shorten it."
-        )
-        name = re.sub(r"^'(.*)'$", r"\1", " ".join(name.split()))
-        if name in columns and sheet.columns:
-            raise ValueError(f"Two columns are named {quoted(name)}. Rename one.")
-        if name or (sheet.columns and pc.max(pc.binary_length(sheet.columns[j][0])).as_py()):
-            columns[name or f"Unnamed: {j}"] = sheet.columns and sheet.columns[j]
-    return sheet._replace(names=list(columns), columns=list(columns.values()))
+    """Tidy the names, which must differ."""
+    limits.require_within(limits.CELL_LENGTH, max(map(len, sheet.names), default=0), "bytes", "A name", "Shorten it.")
+    names = [re.sub(r"^'(.+)'$", r"\1", " ".join(name.split())) for name in sheet.names]
+    if sheet.columns and (twins := [name for name, count in collections.Counter(names).items() if count > 1]):
+        raise ValueError(f"Two columns are named {quoted(twins[0])}. Rename one.")
+    return sheet._replace(names=names)
 
 
 def _several(items: Any) -> list[str]:

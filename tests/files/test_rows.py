@@ -1,0 +1,161 @@
+"""No row is lost, added or shifted."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+
+A, B, Y = (
+    [4.5, 1.25, 9.0, 3.5, 7.75, 2.0, 6.5, 8.25],
+    [12, 30, 17, 41, 26, 19, 33, 25],
+    [70, 52, 95, 61, 88, 43, 79, 66],
+)
+FRAME = pd.DataFrame({"a": A, "b": B, "y": Y})
+
+
+def lines(separator=",", frame=FRAME, **options):
+    return frame.to_csv(sep=separator, **{"index": False} | options).splitlines()
+
+
+def text(*rows):
+    return "\n".join(rows) + "\n"
+
+
+def saved(**options):
+    np.savetxt(stream := io.StringIO(), FRAME, **options)
+    return stream.getvalue()
+
+
+CSV, SPACED = lines(), lines(" ")
+LAYOUTS = {
+    "savetxt": saved(header="a b y"),
+    "savetxt with commas": saved(header="a,b,y", delimiter=","),
+    "savetxt with commas in the body": saved(header="a b y", delimiter=","),
+    "savetxt with commas in the header": saved(header="a, b, y"),
+    "savetxt with tabs": saved(header="a\tb\ty", delimiter="\t"),
+    "savetxt with remarks": saved(header="how y depends on the others\nrun 3\na b y", footer="end of run 3"),
+    "hash with no space": "#" + text(*CSV),
+    "comments": text("# y, as measured", *CSV[:4], "# second day, morning", *CSV[4:]),
+    "settings above": text("response,y", "date,today", *CSV),
+    "single quotes": text("'a' 'b' 'y'", *SPACED[1:]),
+    "single quotes and commas": text("'a','b','y'", *CSV[1:]),
+    "aligned": FRAME.to_string(index=False),
+    "tabs and spaces": text(*(row.replace(" ", " \t ", 1) for row in SPACED)),
+    "spaces after commas": text('"a", "b", "y"', *(row.replace(",", ", ") for row in CSV[1:])),
+    "trailing commas": text(*(row + "," for row in CSV)),
+    "trailing commas in the body": text(CSV[0], *(row + "," for row in CSV[1:])),
+    "trailing comma in the header": text(CSV[0] + ",", *CSV[1:]),
+    "row names, trailing spaces": text(*(row + " " for row in lines(" ", index=True, index_label=False))),
+    "row names, trailing tabs": text(*(row + "\t" for row in lines("\t", index=True, index_label=False))),
+    "row names of joined tables": text(*lines(frame=FRAME.set_axis([0, 1, 2, 3] * 2), index=True)),
+    "footnote with a comma": text(*CSV, "", "Collected in spring, 2019"),
+    "footnote as wide as the table": text(*CSV, "Source: Census, table 4, 2019"),
+    "footnotes": text(*CSV, "", "* provisional, may change", "Notes: a, b and y are means, in kg, by farm"),
+    "footnote between spaces": text(*SPACED, "", "Collected in spring 2019"),
+    "fence": text("```", *CSV, "```"),
+    "unlabelled sum": text(*CSV, f"{sum(A)},{sum(B)},{sum(Y)}"),
+    "unlabelled mean": text(*CSV, f"{np.mean(A):.2f},{np.mean(B):.2f},{np.mean(Y):.2f}"),
+    "total among numbers": text(*CSV, f"Total,{sum(B)},{sum(Y)}"),
+}
+
+
+@pytest.mark.parametrize("name", LAYOUTS)
+def test_layouts_give_the_clean_table(name, read):
+    table = read(LAYOUTS[name])
+    assert table.features.join(table.target).to_dict("list") == FRAME.to_dict("list")
+
+
+def test_single_quotes_hold_spaces_and_apostrophes_are_text(read):
+    table = read("'home town' 'y'\n'New York' 1\nRome 2\n")
+    assert table.features.to_dict("list") == {"home town": ["New York", "Rome"]}
+    assert list(read("town,y\n's-Gravenhage,1\nL'Aquila,2\n").features.town) == ["'s-Gravenhage", "L'Aquila"]
+
+
+def test_a_hash_that_belongs_to_a_name_or_a_label_stays(read):
+    assert list(read("# of rooms,y\n3,1\n5,2\n").features) == ["# of rooms"]
+    assert list(read("colour,x,y\n#f00,1,1\n#0f0,4,2\n#f00,2,5\n").features.colour) == ["#f00", "#0f0", "#f00"]
+
+
+def test_a_column_with_no_name_at_either_end_is_asked_about(read):
+    with pytest.raises(ValueError, match="one name short"):
+        read(text("a,b,y,", *lines(index=True)[1:]))
+    with pytest.raises(ValueError, match="Line 2 has 4 fields"):  # decimal commas between commas
+        read("a,b,y\n1,5,2,3\n1,7,4,6\n")
+
+
+NAMED = lines(frame=FRAME.assign(g=list("pq" * 4))[["g", "a", "b", "y"]])
+
+
+@pytest.mark.parametrize(
+    "spoilt",
+    [
+        {3: '"' + NAMED[3]},
+        {8: NAMED[8].replace(",66", ',"66')},
+        {3: '"' + NAMED[3], 6: '"' + NAMED[6]},
+        {3: '"' + NAMED[3][1:], 4: '"' + NAMED[4][1:]},
+        {3: '"' + NAMED[3], 8: NAMED[8] + '"'},
+    ],
+)
+def test_an_unclosed_quote_is_refused_at_its_line(spoilt, read):
+    with pytest.raises(ValueError, match=f"Line {min(spoilt) + 1} has an unclosed quote"):
+        read(text(*(spoilt.get(i, row) for i, row in enumerate(NAMED))))
+
+
+def test_quotes_that_are_text_are_kept_and_lines_stay_counted(read):
+    table = read('g,y\n12" pipe,1\n"two,\nlines",2\n"say ""no""",3\n"a, b" ,4\n')
+    assert table.features.g.to_dict() == {2: '12" pipe', 3: "two,\nlines", 5: 'say "no"', 6: "a, b"}
+
+
+@pytest.mark.parametrize("last", ["p,3.5", "p;3.5;20;50", '"p,3.5,20,50"', "New York,3.5"])
+def test_a_broken_last_row_is_no_footnote(last, read):
+    with pytest.raises(ValueError, match="Line 10 has"):
+        read(text(*NAMED, last))
+
+
+def summary(label, rows, how=(np.sum, np.sum, np.sum)):
+    return ",".join([label, *(f"{f(x[rows]):.1f}" for f, x in zip(how, (A, B, Y), strict=True))])
+
+
+ALL, FIRST, LAST, MEANS = slice(8), slice(4), slice(4, 8), [np.mean] * 3
+TOTALS = {
+    "sums and means": [*NAMED, summary("Total", ALL, (np.mean, np.sum, np.sum))],
+    "several": [*NAMED, summary("TOTAL:", ALL), summary("Average", ALL, MEANS), summary("Max", ALL, [np.max] * 3)],
+    "weighted": [*NAMED, "Total,5.9,27.7,73.1"],
+    "on top": [NAMED[0], summary("All farms", ALL), *NAMED[1:]],
+    "unknown label": [*NAMED, summary("Europe", ALL)],
+    "subtotals": [*NAMED[:5], summary("Subtotal", FIRST), *NAMED[5:], summary("Subtotal", LAST), summary("Total", ALL)],
+    "by group": [*NAMED[:5], summary("East total", FIRST), *NAMED[5:], summary("West total", LAST)],
+    "group means": [*NAMED[:5], summary("Mean", FIRST, MEANS), *NAMED[5:], summary("Mean", LAST, MEANS)],
+    "above each group": [NAMED[0], summary("Total", FIRST), *NAMED[1:5], summary("Total", LAST), *NAMED[5:]],
+    "no label": [*NAMED[:5], summary("", FIRST), *NAMED[5:], summary("", LAST)],
+}
+
+
+@pytest.mark.parametrize("name", TOTALS)
+@pytest.mark.parametrize("drop", [[], ["g"]])
+def test_totals_are_left_out_and_noted(name, drop, read):
+    table = read(text(*TOTALS[name]), drop=drop)
+    assert list(table.target) == Y and "a total" in " ".join(table.notes)
+
+
+@pytest.mark.parametrize("label", ["average", "Total", "all", "Max"])
+@pytest.mark.parametrize("high", [2, 6])
+def test_a_category_that_is_named_like_a_total_stays(label, high, read):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        frame = pd.DataFrame(rng.integers(high, size=(60, 3)), columns=list("aby"))
+        frame.insert(0, "g", [*rng.choice(["poor", label, "good"], 59), label])
+        assert list(read(frame.to_csv(index=False)).features.g) == list(frame.g)
+
+
+def test_a_total_that_does_not_add_up_is_pointed_out(read):
+    table = read(text(*NAMED[:5], "Total,1,2,3", *NAMED[5:]))
+    assert len(table.target) == 9 and "Kept line 6" in " ".join(table.notes)
+
+
+def test_what_lies_beyond_the_sample_is_read_alike(read):
+    rows = [f"{'pq'[i % 2]},{i % 97},{i % 89}" for i in range(20_000)]
+    rows[15_000] = '"r, s",0.5,-1'
+    table = read(text("g,x,y", *rows[:9000], "", "g,x,y", *rows[9000:], "Source: made up"))
+    assert len(table.target) == 20_000 and list(table.features.loc[15_004]) == ["r, s", 0.5]
