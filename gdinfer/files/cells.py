@@ -3,6 +3,8 @@
 import re
 import string
 import unicodedata
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,11 +67,10 @@ def _parse(text: pa.Array, mark: str) -> np.ndarray:
     return values
 
 
-def swapped(cells: pa.Array, old: str, new: str) -> pa.Array:
-    """The cells with one ASCII character for another, in one pass over their bytes."""
-    valid, offsets, data = cells.buffers()
-    data = pa.py_buffer(data.to_pybytes().replace(old.encode(), new.encode()))
-    return pa.Array.from_buffers(TEXT, len(cells), [valid, offsets, data], offset=cells.offset)
+def each(work: Callable[[Any], Any], columns: Sequence[Any], rows: int) -> list[Any]:
+    """Work on columns, side by side if they are long: Arrow releases the interpreter's lock."""
+    with ThreadPoolExecutor(pa.cpu_count()) as pool:
+        return list(pool.map(work, columns) if rows > 20_000 else map(work, columns))
 
 
 def _plain(cells: pa.Array, typed: np.ndarray, decimal: str | None) -> dict[str, np.ndarray] | None:
@@ -79,12 +80,16 @@ def _plain(cells: pa.Array, typed: np.ndarray, decimal: str | None) -> dict[str,
     mark = shown and (shown[1] or shown[3])
     if re.search(r"[^-+.,\deENA ]", opening) or (mark and (typed.any() or decimal not in (None, mark))):
         return None
-    if mark != "." and not typed.all() and b"." in cells.buffers()[2].to_pybytes():
+    valid, offsets, data = cells.buffers()
+    if mark != "." and not typed.all() and b"." in (raw := data.to_pybytes()):
         return None
-    if (gaps := pc.is_in(cells, _BLANKS)).true_count:
-        cells = pc.if_else(gaps, None, cells)
+    if mark == ",":
+        buffers = [valid, offsets, pa.py_buffer(raw.replace(b",", b"."))]
+        cells = pa.Array.from_buffers(TEXT, len(cells), buffers, offset=cells.offset)
+    if pc.min(pc.binary_length(cells)).as_py() <= 2:
+        cells = pc.if_else(gaps, None, cells) if (gaps := pc.is_in(cells, _BLANKS)).true_count else cells
     try:
-        values = np.asarray((swapped(cells, ",", ".") if mark == "," else cells).cast(pa.float64()))
+        values = np.asarray(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
     return {key: values if mark in (None, key) else np.broadcast_to(np.nan, len(cells)) for key in ".,"}

@@ -2,17 +2,18 @@
 
 import codecs
 import collections
+import contextlib
 import csv
 import re
-from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from pyarrow import csv as arrow_csv
 
 from gdinfer.files import limits
-from gdinfer.files.cells import TEXT, fold, is_number, swapped, tidy
-from gdinfer.files.grid import SAMPLE, Grid, on_lines
+from gdinfer.files.cells import TEXT, each, fold, is_number, matches, tidy
+from gdinfer.files.grid import SAMPLE, Grid, Rows, on_lines
 
 _MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
 
@@ -76,77 +77,78 @@ def _require_closed(lines: list[str], first: int, width: int, delimiter: str, qu
         raise ValueError(f"Line {first} has an unclosed quote, which would swallow later lines. Close or remove it.")
 
 
-def _quoted_rows(lines: list[str], wanted: np.ndarray, delimiter: str, quote: str) -> tuple[list[str], np.ndarray]:
-    """The cells of the rows that begin on these lines, and for each row its line, the next line and its width."""
-    at, cells, found = 0, list[str](), list[int]()
-
-    def onward() -> Iterator[str]:
-        nonlocal at
-        while at < len(lines):
-            at += 1
-            yield lines[at - 1] + "\n"
-
-    reader = csv.reader(onward(), delimiter=delimiter, quotechar=quote, skipinitialspace=True)
-    for start in wanted.tolist():
-        if start >= at:
-            at = start
-            row = next(reader)
-            if at > start + 1:
-                _require_closed(lines[start:at], start + 1, len(row), delimiter, quote)
-            cells += row
-            found += start, at, len(row)
-    return cells, np.reshape(found, (-1, 3))
+def _rows(text: str, line: int, delimiter: str, quote: str) -> Rows:
+    """Rows of any shape, by the `csv` module. The text starts on this `line`."""
+    lines = [*text.split("\n"), ""]  # the spare one shows up a quote that the last leaves open
+    lines = [x.strip() for x in lines] if delimiter == " " else lines
+    reader = csv.reader((x + "\n" for x in lines), delimiter=delimiter, quotechar=quote, skipinitialspace=True)
+    batches, cells, widths, starts = [], list[str](), [], [0]
+    for row in reader:
+        if reader.line_num > starts[-1] + 1:
+            _require_closed(lines[starts[-1] : reader.line_num], line + starts[-1], len(row), delimiter, quote)
+        starts.append(reader.line_num)
+        widths.append(len(row))
+        cells += row
+        if len(cells) > 100_000:
+            batches.append(pa.array(cells, TEXT))
+            cells.clear()
+    flat = pc.utf8_trim_whitespace(pa.concat_arrays([*batches, pa.array(cells, TEXT)]))
+    return Rows(flat, np.zeros(len(flat), bool), np.array(widths[:-1]), line + np.array(starts[:-2]))
 
 
-def _unquoted(lines: pa.Array, delimiter: str, quote: str) -> tuple[pa.Array, bool]:
-    """The lines without quotes and with NUL for each delimiter between them, and whether there was one."""
-    parts = pc.split_pattern(lines, quote)
-    text, offsets = parts.flatten(), np.asarray(parts.offsets)
-    inside = pa.array((np.arange(len(text)) - np.repeat(offsets[:-1], np.diff(offsets))) % 2 == 1)
-    hiding = pc.and_(inside, pc.match_substring(text, delimiter))
-    text = pc.replace_with_mask(text, hiding, swapped(text.filter(hiding), delimiter, "\0"))
-    return pc.binary_join(pa.ListArray.from_arrays(offsets, text), pa.scalar("", TEXT)), hiding.true_count > 0
+def _bulk(data: pa.Buffer, width: int, delimiter: str, quote: str) -> list[pa.Array]:
+    """Columns, by Arrow. Raises ValueError unless each line is a row of this width that `csv` would read alike."""
+    names = list(map(str, range(width)))
+    table = arrow_csv.read_csv(
+        data,
+        arrow_csv.ReadOptions(column_names=names, block_size=max(2**20, 2000 * width)),
+        arrow_csv.ParseOptions(delimiter=delimiter, quote_char=quote, ignore_empty_lines=False),
+        arrow_csv.ConvertOptions(column_types=dict.fromkeys(names, TEXT), check_utf8=False),
+    )
+
+    def trimmed(chunks: pa.ChunkedArray) -> pa.Array:
+        column = pa.concat_arrays(chunks.chunks)
+        if delimiter == " " and not pc.min(pc.binary_length(column)).as_py():
+            raise ValueError("Spaces come in runs.")
+        codes = np.frombuffer(column.buffers()[2], np.int8)
+        if codes.min(initial=127) > ord(" "):  # neither white space nor, as negative bytes, anything beyond ASCII
+            return column
+        if (codes == ord("\n")).any() or (ord(quote) in codes and matches(column, f"^ +{quote}").any()):
+            raise ValueError("A quote is open, or follows a space.")
+        return pc.utf8_trim_whitespace(column)
+
+    return each(trimmed, table.columns, len(table))
+
+
+def _grid(text: str, delimiter: str, quote: str) -> Grid:
+    """Titles and footnotes are at the ends. What lies between is left to Arrow, if it is regular."""
+    start, stop = 0, len(text)
+    for _ in range(SAMPLE):
+        start, stop = text.find("\n", start) + 1 or len(text), max(text.rfind("\n", 0, stop), 0)
+    if start < stop and delimiter.isascii():
+        with contextlib.suppress(ValueError):
+            head, data = _rows(text[: start - 1], 1, delimiter, quote), pa.py_buffer(text.encode())
+            data = data[len(text[:start].encode()) : len(data) - len(text[stop + 1 :].encode())]
+            bulk = _bulk(data, max(1, head.widths[-2:].max()), delimiter, quote)
+            tail = _rows(text[stop + 1 :], SAMPLE + len(bulk[0]) + 1, delimiter, quote)
+            rest = (np.concatenate(pair) for pair in zip(head[1:], tail[1:], strict=True))
+            return Grid(Rows(pa.concat_arrays([head.cells, tail.cells]), *rest), delimiter, bulk, len(head.widths))
+    return Grid(_rows(text, 1, delimiter, quote), delimiter)
 
 
 def split(text: str, target: str, delimiter: str | None, notes: list[str]) -> Grid:
-    """Arrow splits the lines, and `csv` the few with a stray or doubled quote or a line break in a cell."""
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
-    if len(text) > limits.ROWS:
-        limits.require_within(limits.ROWS, text.count("\n") - 1, "rows")
-    lines = pc.split_pattern(pa.array([text, ""], TEXT), "\n").flatten()
     sample = [line for line in text[:500_000].split("\n")[:SAMPLE] if line.strip()]
     longest = csv.field_size_limit(limits.BYTES)  # the length of cells is checked later, where columns have names
     try:
         delimiter, quote = _dialect([line for line in sample if line[:2] != "# "] or sample, target, delimiter)
-        if len(text) > limits.CELLS and delimiter != " ":
-            limits.require_within(limits.CELLS, text.count(delimiter), "cells")
-        if delimiter == " ":
-            lines = pc.ascii_trim_whitespace(pc.replace_substring(lines, "\t", " "))
-        cells, found, hidden = list[str](), np.zeros((0, 3), int), False
-        if quote in text:
-            d = re.escape(delimiter)
-            inner = quote if delimiter.isascii() else quote + d
-            field = f"([^{quote}{d}]*| *{quote}[^{inner}]{'+' if delimiter == ' ' else '*'}{quote} *)"
-            if len(hard := np.flatnonzero(~np.asarray(pc.match_substring_regex(lines, f"^{field}({d}{field})*$")))):
-                cells, found = _quoted_rows(lines.to_pylist(), hard, delimiter, quote)
-            lines, hidden = _unquoted(lines, delimiter, quote)
+        if len(text) > min(5 * limits.ROWS, limits.CELLS):  # refuse before the work
+            limits.require_shape(text.count("\n") - 1, 0, text.count(delimiter) * (delimiter != " "))
+        grid = _grid(text.replace("\t", " ") if delimiter == " " else text, delimiter, quote)
     finally:
         csv.field_size_limit(longest)
-    rows = pc.ascii_split_whitespace(lines) if delimiter == " " else pc.split_pattern(lines, delimiter)
-    flat, offsets = rows.flatten(), np.array(rows.offsets, np.int64)
-    starts, widths, own = offsets[:-1], np.diff(offsets), np.ones(len(rows), bool)
-    del lines, rows
-    flat = swapped(flat, "\0", delimiter) if hidden else flat
-    if cells:
-        at, after, width = found.T
-        starts[at], widths[at] = len(flat) + np.cumsum(width) - width, width
-        flat = pa.concat_arrays([flat, pa.array(cells, TEXT)])
-        for start, end, _ in found[after > at + 1]:
-            own[start + 1 : end] = False
-        if not own.all():
-            notes.append(f"A quoted cell runs over several lines, from {on_lines(at[after > at + 1] + 1)}.")
-    limits.require_shape(0, widths[own][:SAMPLE].max(), 0)
-    if cells or not text.isascii() or any(space in text for space in " \t\v\f" if space != delimiter or hidden):
-        flat = pc.utf8_trim_whitespace(flat)
-    return Grid(flat, np.zeros(len(flat), bool), starts[own], widths[own], np.flatnonzero(own) + 1, delimiter)
+    limits.require_shape(len(grid.lines) - 2, grid.widths.max(), grid.widths.sum())
+    if len(long := grid.lines[:-1][np.diff(grid.lines) > 1]):
+        notes.append(f"A quoted cell runs over several lines, from {on_lines(long)}.")
+    return grid

@@ -19,7 +19,8 @@ import pyarrow as pa
 from gdinfer._wording import listing
 from gdinfer.files import delimited, limits
 from gdinfer.files.cells import TEXT, UNSAVED, fold, tidy
-from gdinfer.files.grid import SAMPLE, Grid, Sheet, lay_out
+from gdinfer.files.grid import SAMPLE, Grid, Rows, Sheet
+from gdinfer.files.layout import lay_out
 
 _PACKED: dict[bytes, Callable[..., Any]] = {b"\x1f\x8b": gzip.open, rb"BZh\d1AY": bz2.open, b"\xfd7zXZ": lzma.open}
 _FOREIGN = {
@@ -176,4 +177,4 @@ def _workbook(data: bytes, target: str, notes: list[str], sheet: str | None) -> 
         notes.append(f"Gave each row of the merged cells {listing(merged)} their value.")
     cells, widths = [cell for row in rows for cell in row], np.array(list(map(len, rows)), int)
     typed = np.array([type(cell) in (int, float) for cell in cells], bool)
-    return Grid(pa.array(map(_text, cells), TEXT), typed, np.cumsum(widths) - widths, widths, np.arange(len(rows)) + 1)
+    return Grid(Rows(pa.array(list(map(_text, cells)), TEXT), typed, widths, np.arange(len(rows)) + 1))

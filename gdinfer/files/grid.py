@@ -1,18 +1,16 @@
-"""Finding the header and the body among a file's rows."""
+"""A file's cells, before and after its header is found."""
 
-import collections
-import re
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from gdinfer._wording import listing, quoted
-from gdinfer.files.cells import LETTER, MISSING, fold, is_number, matches
+from gdinfer._wording import listing
+from gdinfer.files.cells import TEXT
 
 SAMPLE = 200  # rows that are searched for the header, and at the other end for footnotes
-_NOTE = re.compile(r"(?i)(data )?(sources?|(foot)?notes?|quelle|fuente|n\.?b\.?) ?\d*:|[*†‡©¹²³]+ ?\w|# |\(c\) ")
 
 
 class Sheet(NamedTuple):
@@ -24,159 +22,62 @@ class Sheet(NamedTuple):
     delimiter: str | None = None
 
 
-class Grid(NamedTuple):
-    """Rows of any width: row i, on line `lines[i]`, is the `widths[i]` cells from `starts[i]` on."""
+class Rows(NamedTuple):
+    """Rows of any width, one after another in `cells`."""
 
     cells: pa.Array
     typed: np.ndarray
-    starts: np.ndarray
     widths: np.ndarray
     lines: np.ndarray
-    delimiter: str | None = None
+
+
+class Grid:
+    """A file's rows of trimmed text: ragged `rows` and, before the one numbered `at`, a rectangular `bulk`.
+
+    For each row it knows the line, the width, the number of `filled` cells, the first of them (`leading`), and
+    the width up to the last (`reach`).
+    """
+
+    def __init__(self, rows: Rows, delimiter: str | None = None, bulk: Sequence[pa.Array] = (), at: int = 0) -> None:
+        self.rows, self.delimiter, self.bulk, self.at = rows, delimiter, bulk, at
+        self.size = size = len(bulk[0]) if bulk else 0
+        self.starts = np.cumsum(rows.widths) - rows.widths
+        used = np.flatnonzero(np.asarray(pc.binary_length(rows.cells)) > 0)
+        if not len(used):
+            raise ValueError("The file is empty. It needs a header row and one row per sample.")
+        first, end = np.searchsorted(used, self.starts), np.searchsorted(used, self.starts + rows.widths)
+        leading = rows.cells.take(used[np.minimum(first, len(used) - 1)])
+        filled, reach, lead = np.zeros(size, np.int32), np.zeros(size, np.int32), bulk[0] if bulk else leading[:0]
+        for j, column in enumerate(bulk):
+            lead = lead if not j or filled.all() else pc.if_else(filled > 0, lead, column)
+            filled += (has := np.asarray(pc.binary_length(column)) > 0)
+            np.copyto(reach, j + 1, where=has)
+
+        def joined(ragged: np.ndarray, middle: np.ndarray) -> np.ndarray:
+            return np.concatenate([ragged[:at], middle, ragged[at:]])
+
+        self.filled, self.reach = joined(end - first, filled), joined(used[end - 1] - self.starts + 1, reach)
+        self.widths = joined(rows.widths, np.full(size, len(bulk)))
+        self.lines = joined(rows.lines, np.arange(size) + rows.lines[at] - size)
+        self.leading = pa.concat_arrays([leading[:at], lead, leading[at:]])
 
     def row(self, i: int) -> list[str]:
-        return self.cells.slice(self.starts[i], self.widths[i]).to_pylist()
+        if self.at <= i < self.at + self.size:
+            return [column[i - self.at].as_py() for column in self.bulk]
+        return self.rows.cells.slice(self.starts[i - self.size * (i >= self.at)], self.widths[i]).to_pylist()
 
     def column(self, j: int, rows: np.ndarray) -> tuple[pa.Array, np.ndarray]:
-        at, absent = self.starts[rows] + j, self.widths[rows] <= j
-        if not absent.any():
-            return self.cells.take(at), self.typed[at]
-        return self.cells.take(pa.array(at, mask=absent)).fill_null(""), self.typed[at * ~absent] & ~absent
+        """Cell j of these rows, which are in order, and which of them were stored as numbers."""
+        a, b = np.searchsorted(rows, [self.at, self.at + self.size])
+        ragged = np.concatenate([rows[:a], rows[b:] - self.size])
+        at, absent = self.starts[ragged] + j, self.rows.widths[ragged] <= j
+        cells = self.rows.cells.take(pa.array(at, mask=absent)).fill_null("")
+        if a == b:
+            return cells, self.rows.typed[at * ~absent] & ~absent
+        middle = self.bulk[j] if j < len(self.bulk) else pa.repeat(pa.scalar("", TEXT), self.size)
+        middle = middle if b - a == self.size else middle.take(rows[a:b] - self.at)
+        return pa.concat_arrays([cells[:a], middle, cells[a:]]), np.zeros(len(rows), bool)
 
 
 def on_lines(lines: Any) -> str:
     return f"line{'s' * (len(lines) > 1)} {listing(lines)}"
-
-
-def _commonest(counts: np.ndarray) -> int:
-    tally = np.bincount(counts)
-    return int(np.flatnonzero(tally == tally.max())[-1])
-
-
-def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
-    """The table in a grid. If no row names the target, the columns' names alone."""
-    used = np.flatnonzero(np.asarray(pc.binary_length(grid.cells)) > 0)
-    first, end = np.searchsorted(used, grid.starts), np.searchsorted(used, grid.starts + grid.widths)
-    filled = end - first
-    rows = np.flatnonzero(filled)
-    if not len(rows):
-        raise ValueError("The file is empty. It needs a header row and one row per sample.")
-    leading = grid.cells.take(used[np.minimum(first, len(used) - 1)])
-    comment = np.asarray(pc.starts_with(leading, "#"))
-    ordinary = rows if comment[rows].mean() > 0.95 else rows[~comment[rows]]
-    usual, width = _commonest(filled[ordinary]), _commonest(grid.widths[ordinary])
-    start, names = _header(grid, rows[:SAMPLE], target, usual, width)
-    if fold(target) not in map(fold, names):
-        return Sheet(list(filter(None, names)), [], rows[:0])
-
-    def leave_out(out: np.ndarray, why: str) -> None:
-        if len(out):
-            notes.append(f"Left out {on_lines(grid.lines[out])}{why}.")
-
-    leave_out(rows[rows < start], ", above the header")
-    leave_out(start + np.flatnonzero(filled[start : rows[-1]] == 0), ": empty")
-    body = rows[rows > start]
-    aside = np.zeros(len(filled), bool)
-    aside[_footnotes(grid, body, filled, usual)] = True
-    odd = body[(comment & ((filled < usual) | (grid.widths != width)))[body]]
-    aside[odd] |= matches(leading.take(odd), r"^#+(\s|$)") | (filled[odd] == 1)
-    lone = body[(filled[body] == 1) & (usual > 2)]  # a heading, unless it is a row with another separator
-    aside[lone] |= matches(leading.take(lone), rf"{LETTER}|^\W+$") & ~matches(
-        leading.take(lone), r"[,;|\t]-?\d|^[-+\d.eE]+$"
-    )
-    for i in body[np.asarray(pc.equal(leading, leading[start]))[body] & (filled[body] == filled[start])]:
-        aside[i] |= list(map(fold, filter(None, grid.row(i)))) == list(map(fold, filter(None, grid.row(start))))
-    if aside.any():
-        leave_out(np.flatnonzero(aside), f": a repeated header or a note ({quoted(leading[aside.argmax()].as_py())})")
-    body = body[~aside[body]]
-    if not len(body):
-        raise ValueError("The file has a header but no rows of data.")
-    reach = used[end[body] - 1] - grid.starts[body] + 1
-    names = _aligned(grid, names, body, reach, notes)
-    named = max(j + 1 for j, name in enumerate(names) if name)
-    longer = body[reach > named]
-    kept = [
-        j
-        for j, name in enumerate(names)
-        if name or pc.max(pc.binary_length(grid.column(j, body if j < named else longer)[0])).as_py()
-    ]
-    names = [names[j] or f"Unnamed: {j}" for j in kept]
-    return Sheet(names, [grid.column(j, body) for j in kept], grid.lines[body], grid.delimiter)
-
-
-def _header(grid: Grid, rows: np.ndarray, target: str, usual: int, width: int) -> tuple[int, list[str]]:
-    """The fullest row that names the target before the numbers begin, and its names."""
-    found: dict[int, list[str]] = {}
-    opening = None
-
-    def merit(item: tuple[int, list[str]]) -> tuple[int, float]:
-        """Of equally full rows, the first that is no comment, or else the last comment."""
-        i, names = item
-        return min(sum(map(bool, names)), usual), i if grid.row(i)[0].startswith("#") else np.inf
-
-    for i in rows:
-        names = grid.row(i)
-        if names[0].startswith("#"):
-            words = re.split(r"\s*[,;\t]\s*|\s+", " ".join(names).lstrip("# "))
-            if len(names) != width and len(words) == width:
-                names = words
-            elif sum(map(bool, names)) > width or (
-                grid.delimiter == " " and names[0] == "#" and len(words) != width - 1
-            ):
-                continue
-            elif not re.match(r"#+$|# ?of ", names[0]) and fold(names[0]) not in map(fold, names[1:]):
-                names[0] = names[0].lstrip("# ")
-        filled = list(filter(None, names))
-        if len(filled) < min(usual, max(2, usual / 2)):
-            continue
-        opening = opening or (i, names)
-        if found and len(filled) >= usual and any(map(is_number, filled[:50])):
-            return max(found.items(), key=merit)
-        if i <= min(found, default=i) + 10 and fold(target) in map(fold, filled):
-            found[i] = names
-    start, names = next(iter(found.items()), opening or (rows[0], grid.row(rows[0])))
-    if not found and all(map(is_number, filter(None, names))):
-        raise ValueError("The file has no header row. Add a first line that names the columns.")
-    return start, names
-
-
-def _footnotes(grid: Grid, body: np.ndarray, filled: np.ndarray, usual: int) -> np.ndarray:
-    """The last rows, from one that opens a note on, if they lack most of the numbers that the others have."""
-    seen = collections.Counter(j for i in body[:5] for j, cell in enumerate(grid.row(i)[:50]) if is_number(cell))
-    numeric, start = [j for j, count in seen.items() if count > len(body[:5]) / 2], len(body)
-    for k in range(len(body) - 1, max(0, len(body) - SAMPLE), -1):
-        row = grid.row(body[k])
-        lead, short = next(filter(None, row)), filled[body[k]] < usual
-        numbers = sum(
-            bool(is_number(row[j]) or (row[j] and re.match(MISSING, row[j]))) for j in numeric if j < len(row)
-        )
-        marked = _NOTE.match(lead) and not _NOTE.match(next(filter(None, grid.row(body[0]))))
-        if not marked and (numbers > len(numeric) / 2 or not (numeric or short)):
-            break
-        prose = re.search(r"[^\W\d]{2}[: ]+\w", " ".join(row) if grid.delimiter == " " else lead)
-        if marked or (prose and (filled[body[k] - 1] == 0 or (short and not numbers))):
-            start = k
-    return body[start:]
-
-
-def _aligned(grid: Grid, names: list[str], body: np.ndarray, reach: np.ndarray, notes: list[str]) -> list[str]:
-    """One name for each column of the body, whose rows have their last filled cells at `reach`."""
-    named, widths = max(j + 1 for j, name in enumerate(names) if name), grid.widths[body]
-    if grid.delimiter and (widths > named).all() and reach.max() == named + 1 and names[0]:
-        lead = grid.column(0, body)[0]
-        if len(lead.unique()) == len(lead) and not matches(lead, r"^-\d|^\d*[.,]\d+$").all():
-            if len(names) == named or (widths > len(names)).all():
-                notes.append("The header is one name short; took the first column for row names.")
-                names, named = ["", *names], named + 1
-            elif (reach > named).all():
-                raise ValueError(
-                    "The header is one name short and ends with a separator, so the first or the last column has "
-                    "no name. Add the name."
-                )
-    ragged = body[(widths < named) | (reach > len(names))] if grid.delimiter else body[:0]
-    if len(ragged):
-        raise ValueError(
-            f"Line {grid.lines[ragged[0]]} has {grid.widths[ragged[0]]} fields and the header has {len(names)}. "
-            "Look for a missing field, or for a separator or quote inside one."
-        )
-    return (names + [""] * reach.max())[: max(named, reach.max())]

@@ -16,7 +16,7 @@ import pyarrow.compute as pc
 from gdinfer._files import FilePath
 from gdinfer._wording import listing, quoted
 from gdinfer.files import limits, meaning
-from gdinfer.files.cells import UNSAVED, Column, fold
+from gdinfer.files.cells import UNSAVED, Column, each, fold
 from gdinfer.files.formats import read_sheet
 from gdinfer.files.grid import Sheet, on_lines
 from gdinfer.files.totals import find_totals
@@ -88,17 +88,18 @@ def read_table(
     wishes = _Wishes({target, *keep, *categorical}, set(categorical), None if na is None else _several(na), decimal)
 
     # Columns that are dropped still help to find the totals, whose label they may hold.
-    columns = {name: Column.of(*cells, decimal) for name, cells in zip(found.names, found.columns, strict=True)}
+    scanned = each(lambda cells: Column.of(cells[0], cells[1], decimal), found.columns, len(found.lines))
+    columns = dict(zip(found.names, scanned, strict=True))
     marks = {name: column.marks for name, column in columns.items() if name not in (*drop, *categorical)}
     overall = set().union(*(m for name, m in marks.items() if m and columns[name].words.mean() <= 0.5))
     likely = {name: decimal or max(marks.get(name) or overall, default=".") for name in columns}
     numeric = (c.values[likely[name]][c.codes] for name, c in columns.items() if not c.words.all())
-    rows = ~find_totals(list(columns.values()), list(itertools.islice(numeric, 50)), found.lines, notes)
+    rows = ~find_totals(scanned, list(itertools.islice(numeric, 50)), found.lines, notes)
     if not rows.any():
         raise ValueError(f"The file has a header but no rows of data. {' '.join(notes)}")
     frame, lines = {}, found.lines[rows]
     for name, (cells, typed) in zip(found.names, found.columns, strict=True):
-        column = columns.pop(name) if rows.all() else Column.of(cells.filter(rows), typed[rows], decimal)
+        column = columns[name] if rows.all() else Column.of(cells.filter(rows), typed[rows], decimal)
         if name not in drop:
             frame[name] = _typed(name, column, lines, wishes, overall, likely[name], found.delimiter, notes)
     if "," in overall and not decimal:

@@ -4,6 +4,8 @@ import io
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from gdinfer.files.grid import SAMPLE
+
 seeded = settings(max_examples=150, derandomize=True, database=None, deadline=None)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(10**6), 10**6).map(float)
 LABELS = st.text("bcé,;|\t\"' \n=", max_size=6).map(lambda middle: f"k{middle}k")
@@ -75,3 +77,20 @@ def test_any_text_is_read_or_refused_in_our_words(read, body, header):
         assert type(error) is ValueError and str(error)[0] in "-ABCDEFGHIJKLMNOPQRSTUVWXYZ"
     else:
         assert list(table.features.index) == list(table.target.index) and table.features.notna().all(axis=None)
+
+
+CELLS = st.sampled_from(["p", "1", "2.5", "", " 3 ", "é", "#", '"q"', '"r, s"', ' "t"', '"u', 'v"', '"w""x"', "y"])
+
+
+@seeded
+@given(st.sampled_from(",\t "), st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.just([]), min_size=1, max_size=3))
+def test_a_row_reads_alike_in_the_bulk_and_near_the_end(read, delimiter, odd):
+    def outcome(after):
+        rows = [("g", "h", "y"), *[("p", "q", "1")] * SAMPLE, *odd, *[("p", "q", "2")] * after]
+        try:
+            table = read("\n".join(map(delimiter.join, rows)), categorical=["g", "h", "y"], drop_missing=True)
+        except ValueError as error:
+            return str(error)
+        return table.features.join(table.target).loc[: SAMPLE + len(odd) + 1].to_dict("index")
+
+    assert outcome(SAMPLE) == outcome(10)
