@@ -12,6 +12,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdinfer._arrays import count, nonnegative, parameter
+from gdinfer._wording import listing
 from gdinfer.diagnostics.flags import warn
 from gdinfer.inference.correlated import Correlated
 from gdinfer.tables.encoding import Encoder, Standardised
@@ -22,7 +23,6 @@ from gdinfer.tables.holdout import Holdout
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.sample import Sample
 from gdinfer.tables.spectrum import Spectrum
-from gdinfer.tables.wording import listing
 
 NO_OFFSET = "An offset has no meaning with more than two classes. Drop it, or make it a column of X."
 

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from gdinfer._arrays import require_memory
+from gdinfer._wording import listing
 from gdinfer.diagnostics.flags import warn
-from gdinfer.tables.wording import listing
 
 MOST_LEVELS = 5000  # of one column; the work grows as the cube of their number
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")

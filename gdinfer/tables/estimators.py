@@ -11,9 +11,9 @@ from sklearn.utils import Tags
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import type_of_target
 
+from gdinfer._wording import listing
 from gdinfer.tables.base import GDEstimator
 from gdinfer.tables.objective import CLASSIFICATION_LOSSES, REGRESSION_LOSSES
-from gdinfer.tables.wording import listing
 
 
 class GDRegressor(RegressorMixin, GDEstimator):

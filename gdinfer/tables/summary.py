@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from gdinfer._wording import listing
 from gdinfer.diagnostics.flags import warn
 from gdinfer.inference.intervals import fieller, require_level
 from gdinfer.tables.sandwich import Errors
-from gdinfer.tables.wording import listing
 
 _NOTES = {
     "constant": "are constant, so their coefficients are 0 and have no intervals",
