@@ -19,7 +19,10 @@ if TYPE_CHECKING:
     from gdinfer.inference.correlated import Correlated
     from gdinfer.inference.intervals import Intervals
     from gdinfer.inference.path import Path
-    from gdinfer.inference.run import infer
+    from gdinfer.inference.risk import RiskInterval, risk_interval
+    from gdinfer.inference.run import advance, infer, start, step
+    from gdinfer.inference.spectral import spectral_start
+    from gdinfer.inference.state import Record, State
     from gdinfer.inference.strength import SignalStrength, signal_strength
     from gdinfer.inference.validation import CrossValidation, cross_validate
     from gdinfer.state_evolution.theory import Theory
@@ -37,6 +40,15 @@ _HOMES = {
     "InferenceWarning": "diagnostics.flags",
     "Intervals": "inference.intervals",
     "Path": "inference.path",
+    "Record": "inference.state",
+    "RiskInterval": "inference.risk",
+    "State": "inference.state",
+    "advance": "inference.run",
+    "read_table": "files.reading",
+    "risk_interval": "inference.risk",
+    "spectral_start": "inference.spectral",
+    "start": "inference.run",
+    "step": "inference.run",
     "SignalStrength": "inference.strength",
     "Study": "experiments.study",
     "Theory": "state_evolution.theory",
@@ -44,7 +56,6 @@ _HOMES = {
     "cross_validate": "inference.validation",
     "infer": "inference.run",
     "load": "storage",
-    "read_table": "files.reading",
     "save": "storage",
     "signal_strength": "inference.strength",
 }
@@ -53,7 +64,8 @@ __all__ = [
     "Correlated", "CrossValidation", "Descent", "DesignCheck", "Flag", "GDClassifier", "GDRegressor",
     "InferenceWarning", "Intervals", "Path", "SignalStrength", "Study", "Theory", "check_design",
     "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox", "read_table", "save",
-    "signal_strength", "state_evolution",
+    "signal_strength", "state_evolution", "Record", "RiskInterval", "State", "advance", "risk_interval",
+    "spectral_start", "start", "step",
 ]  # fmt: skip
 
 

@@ -5,7 +5,7 @@ ROWS = 20_000_000
 COLUMNS = 200_000
 CELLS = 200_000_000
 CELL_LENGTH = 1_000_000
-LEVELS = 10_000
+LEVELS = 5000  # of one column; the work of a fit grows as the cube of their number
 
 
 def require_within(limit: int, count: int, unit: str, subject: str = "The file", remedy: str = "Save a part.") -> None:

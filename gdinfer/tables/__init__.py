@@ -1,1 +1,1 @@
-"""Raw tables: reading files, encoding columns, and the scikit-learn estimators."""
+"""Raw tables: encoding columns, the scikit-learn estimators, and their summary."""

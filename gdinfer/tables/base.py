@@ -11,7 +11,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from gdinfer._arrays import count, nonnegative, parameter
+from gdinfer._arguments import count, nonnegative, parameter
 from gdinfer._wording import listing
 from gdinfer.diagnostics.flags import warn
 from gdinfer.inference.correlated import Correlated
@@ -101,7 +101,7 @@ class GDEstimator(BaseEstimator):
             objective = self._objective(sample)
             fit = fit_path(spectrum, objective, alphas, float(l1_ratio), max_steps, independent, seed)
             curve = fit.curve
-            self._evidence = gather(sample, table, spectrum, objective, curve, covariance, labels, seed)
+            self._evidence = gather(sample, table, spectrum, objective, curve, covariance, independent, labels, seed)
         self._encoder, self._counts, self._had_offset = encoder, objective.name == "poisson", offset is not None
         if not labels:
             index = curve.held_out + objective.row_offsets

@@ -10,10 +10,11 @@ from scipy import optimize, special
 from gdinfer import models
 from gdinfer.diagnostics.flags import SPOILS_INTERVALS, InferenceWarning, describe
 from gdinfer.inference.correlated import Correlated
+from gdinfer.inference.debiasing import Evidence as PathEvidence
 from gdinfer.inference.inputs import prepare
 from gdinfer.inference.intervals import bias_uncertainty
 from gdinfer.inference.path import Path
-from gdinfer.inference.run import run
+from gdinfer.inference.run import unreported
 from gdinfer.inference.strength import SignalStrength, signal_strength
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
@@ -27,6 +28,56 @@ _PROBED_STEPS = 32
 _LOOSEST_STRENGTH = 0.35  # relative standard error, beyond which log-odds would be all but unbounded
 
 
+def _run(
+    table: Standardised,
+    spectrum: Spectrum,
+    objective: Objective,
+    path: Path | None,
+    covariance: np.ndarray | None,
+    independent: bool,
+    seed: int,
+) -> tuple[Path, np.ndarray, Any, np.ndarray]:
+    """A path to infer from, with its matrix, its design, and the columns of A that it has."""
+    A, n = table.A, table.A.shape[1]
+    design, columns = None, np.arange(n)
+    if covariance is not None:
+        design = Correlated(covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit))
+    elif path is None and not independent:
+        columns, design = spectrum.spanning_columns(), Correlated()
+    widening = n / len(columns)
+    chosen = A if len(columns) == n else A[:, columns] * widening**0.5
+    if path is None or design is not None:
+        steps = _PROBED_STEPS if objective.outputs == 1 else _PROBED_STEPS // 2
+        descent = objective.descent(chosen.shape, spectrum.squared_norm * widening, steps, None, 0.0)
+        path = unreported(
+            descent, prepare(descent, chosen, objective.targets, None, None, jax.random.key(seed)), design
+        )
+    return jax.device_get(path), chosen, design, columns
+
+
+def _cause(path: Path, row: int) -> str:
+    return describe(path.flags[row : row + 1], among=SPOILS_INTERVALS)[0].split(": ", 1)[1]
+
+
+def feature_tests(
+    table: Standardised,
+    spectrum: Spectrum,
+    objective: Objective,
+    covariance: np.ndarray | None,
+    independent: bool,
+    seed: int,
+) -> tuple[np.ndarray | None, str]:
+    """With several classes, the p-value of each column of A for having no effect on any; or why there is none."""
+    path, _, _, columns = _run(table, spectrum, objective.against_first_class(), None, covariance, independent, seed)
+    row = int(np.nan_to_num(path.risk, nan=np.inf).argmin())
+    if path.flags[row] & SPOILS_INTERVALS:
+        return None, _cause(path, row)
+    pvalues = np.full(table.A.shape[1], np.nan)
+    with warnings.catch_warnings(action="ignore", category=InferenceWarning):  # they concern other steps
+        pvalues[columns] = np.asarray(path.feature_pvalues())[row]
+    return pvalues, ""
+
+
 def debiased_evidence(
     table: Standardised,
     spectrum: Spectrum,
@@ -37,19 +88,8 @@ def debiased_evidence(
     seed: int,
 ) -> tuple[Evidence, np.ndarray]:
     """The evidence for some columns of A, with NaN for those that are collinear, and which columns those are."""
-    A, n = table.A, table.A.shape[1]
-    path, design, columns = curve.path, None, np.arange(n)
-    if covariance is not None:
-        design = Correlated(covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit))
-    elif path is None:
-        columns, design = spectrum.spanning_columns(), Correlated()
-    shrink = (n / len(columns)) ** 0.5
-    chosen = A if len(columns) == n else A[:, columns] * shrink
-    if design is not None:
-        descent = objective.descent(chosen.shape, spectrum.squared_norm * shrink**2, _PROBED_STEPS, None, 0.0)
-        path = run(descent, prepare(descent, chosen, objective.targets, None, None, jax.random.key(seed)), design)
-    assert path is not None
-    path = jax.device_get(path)
+    path, chosen, design, columns = _run(table, spectrum, objective, curve.path, covariance, False, seed)
+    shrink = (table.A.shape[1] / len(columns)) ** 0.5
     # A robust fit counts its steps from a warm start, and this run from 0.
     row = int(np.nanargmin(np.r_[path.risk, np.inf])) if objective.robust else curve.best
     row = min(row, len(path.flags) - 1)
@@ -78,8 +118,7 @@ def _allow_unequal_noise(evidence: Evidence, classical: Errors, reach: np.ndarra
 def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any, labels: bool) -> Evidence:
     """Inference at one step of a path, on the scale that the loss and the data allow."""
     if path.flags[row] & SPOILS_INTERVALS:
-        cause = describe(path.flags[row : row + 1], SPOILS_INTERVALS)[0].split(": ", 1)[1]
-        return Evidence(reasons=[f"No intervals are given. {cause}"])
+        return Evidence(reasons=[f"No intervals are given. {_cause(path, row)}"])
     linear, freedom = objective.linear and not labels, path.freedom or np.inf
     with warnings.catch_warnings(action="ignore", category=InferenceWarning):  # they concern other steps too
         found = jax.device_get(path.intervals(bias=1.0) if linear else path.intervals(signal_strength=1.0))
@@ -106,7 +145,7 @@ def _read(path: Path, row: int, A: np.ndarray, objective: Objective, design: Any
         )
         if distortion > 3:
             return tests
-    evidence.uncertainty = float(bias_uncertainty(path, strength)[row])
+    evidence.uncertainty = float(bias_uncertainty(PathEvidence.of(path), strength)[row])
     evidence.estimate = estimate * float(strength.value)
     evidence.classical = Errors(noise * float(strength.value), freedom)
     return evidence

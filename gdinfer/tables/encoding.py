@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdinfer._arrays import require_memory
+from gdinfer._devices import require_memory
 from gdinfer._wording import listing
 from gdinfer.diagnostics.flags import warn
+from gdinfer.files.limits import LEVELS
 
-MOST_LEVELS = 5000  # of one column; the work grows as the cube of their number
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
 
 
@@ -64,9 +64,9 @@ class Encoder:
         found = {j: _levels(X.iloc[:, j]) for j, dtype in enumerate(X.dtypes) if dtype.kind not in "biuf"}
         encoder = cls([str(name) for name in X.columns], {j: v for j, v in found.items() if v is not None})
         for j, levels in encoder.levels.items():
-            if len(levels) > MOST_LEVELS:
+            if len(levels) > LEVELS:
                 raise ValueError(
-                    f"The column {encoder.columns[j]!r} has {len(levels):,} levels, and the limit is {MOST_LEVELS:,}. "
+                    f"The column {encoder.columns[j]!r} has {len(levels):,} levels, and the limit is {LEVELS:,}. "
                     "Group its rare levels, or drop it."
                 )
         return encoder

@@ -12,8 +12,11 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.multiclass import type_of_target
 
 from gdinfer._wording import listing
-from gdinfer.tables.base import GDEstimator
-from gdinfer.tables.objective import CLASSIFICATION_LOSSES, REGRESSION_LOSSES
+from gdinfer.tables.base import NO_OFFSET, GDEstimator
+from gdinfer.tables.objective import CLASSIFICATION_LOSSES, REGRESSION_LOSSES, Objective
+from gdinfer.tables.sample import Sample
+
+_MOST_CLASSES = 1000
 
 
 class GDRegressor(RegressorMixin, GDEstimator):
@@ -90,15 +93,18 @@ class GDRegressor(RegressorMixin, GDEstimator):
 
 
 def _is_logistic(estimator: "GDClassifier") -> bool:
-    return getattr(estimator.loss, "name", estimator.loss) == "logistic"
+    return getattr(estimator.loss, "name", estimator.loss) in ("logistic", "multinomial")
 
 
 class GDClassifier(ClassifierMixin, GDEstimator):
-    """Binary classification, with the parameters and attributes of `GDRegressor`.
+    """Classification into two or more classes, with the parameters and attributes of `GDRegressor`.
 
     `loss` is "logistic", "squared", or a function whose target is −1 for `classes_[0]` and +1 for
     `classes_[1]`. `summary` gives log-odds of `classes_[1]` in the logistic model where their size
     can be estimated, and otherwise the direction alone.
+
+    With more than two classes, `coef_` and `intercept_` have a row for each. The logistic loss is then the
+    multinomial one, any other sets each class against the rest, and `summary` compares each class with the first.
     """
 
     _losses = CLASSIFICATION_LOSSES
@@ -120,31 +126,42 @@ class GDClassifier(ClassifierMixin, GDEstimator):
         labels = pd.unique(y if weights is None else y[weights > 0])
         if len(labels) == 1:
             raise ValueError(f"y has only one class, {labels[0]!r}. Classification needs two.")
-        if len(labels) > 2:
-            kind = type_of_target(y, input_name="y", raise_unknown=True)
+        text = [isinstance(label, str) for label in labels]
+        if len(labels) > 2 and not any(text):
+            kind = type_of_target(np.array(list(labels)), input_name="y", raise_unknown=True)
+            if kind != "multiclass":
+                raise ValueError(
+                    f"Unknown label type: y is {kind}, with values {listing(list(labels))}. Use GDRegressor, or "
+                    "pass y as text if these are classes."
+                )
+        if len(labels) > min(max(len(y) / 2, 20), _MOST_CLASSES):
             raise ValueError(
-                f"Only binary classification is supported. y is {kind}, with values {listing(list(labels))}. "
-                "Merge or drop classes, or use GDRegressor."
+                f"y has {len(labels):,} classes in {len(y):,} rows; the limit is {_MOST_CLASSES:,}, or one for every "
+                "two rows. Merge the rare ones, or use regression if y is a quantity."
             )
-        mixed = isinstance(labels[0], str) != isinstance(labels[1], str)
-        self.classes_ = np.array(sorted(labels, key=str if mixed else None), y.dtype)
-        return np.where(y == self.classes_[1], 1.0, -1.0)
+        self.classes_ = np.array(sorted(labels, key=str if any(text) else None), y.dtype)
+        codes = pd.Index(self.classes_).get_indexer(y)
+        return codes.astype(float) if len(labels) > 2 else np.where(codes == 1, 1.0, -1.0)
+
+    def _objective(self, sample: Sample) -> Objective:
+        loss = "logistic" if getattr(self.loss, "name", None) == "multinomial" else self.loss
+        if len(self.classes_) == 2:
+            return Objective.of(loss, sample.y, self._losses, sample.shares, sample.offset)
+        if sample.offset is not None:
+            raise ValueError(NO_OFFSET)
+        return Objective.of_classes(loss, sample.y, sample.shares)
 
     def decision_function(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The linear predictor, which is positive for `classes_[1]`."""
+        """The linear predictor, which is positive for `classes_[1]`; or, with more classes, one for each."""
         return self._index(X, offset)
 
     def predict(self, X: Any, offset: Any = None) -> np.ndarray:
-        """The more likely class."""
-        positive = self._index(X, offset) > 0
-        return self.classes_[positive.astype(int)]
+        """The most likely class."""
+        index = self._index(X, offset)
+        return self.classes_[index.argmax(1) if index.ndim > 1 else (index > 0).astype(int)]
 
     @available_if(_is_logistic)
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The probability of each class, for the logistic loss."""
-        return special.expit(np.outer(self._index(X, offset), [-1, 1]))
-
-    def __sklearn_tags__(self) -> Tags:
-        tags = super().__sklearn_tags__()
-        tags.classifier_tags.multi_class = False
-        return tags
+        index = self._index(X, offset)
+        return special.softmax(index, axis=1) if index.ndim > 1 else special.expit(np.outer(index, [-1, 1]))

@@ -1,5 +1,6 @@
 """Unpenalised fits to tall tables: a well-conditioned basis, and Newton's method in it."""
 
+import contextlib
 import dataclasses
 from collections.abc import Callable
 
@@ -48,7 +49,10 @@ def quadratic_forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 def factor(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     """The Cholesky factor, with what rounding may have taken from the diagonal put back."""
     lift = len(hessian) * np.finfo(float).eps * hessian.diagonal().max() + np.finfo(float).tiny
-    return linalg.cho_factor(hessian + lift * np.eye(len(hessian)), check_finite=False)
+    for times in (1, 1e3, 1e6):  # a sum over many rows loses more
+        with contextlib.suppress(linalg.LinAlgError):
+            return linalg.cho_factor(hessian + times * lift * np.eye(len(hessian)), check_finite=False)
+    return np.diag(np.sqrt(np.abs(hessian.diagonal()) + lift)), False
 
 
 def inverse(hessian: np.ndarray) -> np.ndarray:

@@ -6,17 +6,13 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from scipy import special
 
 from gdinfer import losses, prox
 from gdinfer._functions import Function, as_function
-from gdinfer._step import residuals
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import raise_errors
-from gdinfer.diagnostics.smoothness import loss_flags
-from gdinfer.diagnostics.stability import row_losses
+from gdinfer.tables import rowwise
 
 # Each robust loss, given the scale of the residuals. The constants are the usual ones for 95% efficiency.
 _ROBUST: dict[str, Callable[[float], Function]] = {
@@ -32,10 +28,6 @@ CLASSIFICATION_LOSSES = ("logistic", "squared")
 _WIDEST_OFFSET = 40  # for counts: exposures that differ by a factor of 10¹⁷
 
 
-def _adjusted(loss: Function, prediction: jax.Array, row: dict[str, jax.Array], *, step: Any = None) -> jax.Array:
-    return row["weight"] * loss(prediction + row["offset"], row["y"], step=step)
-
-
 @dataclasses.dataclass
 class Objective:
     """A loss on some responses.
@@ -44,7 +36,7 @@ class Objective:
         loss: The loss.
         y: The responses, less `shift` and, for a loss of the residual, less the offset.
         shift: What was taken out of y, for a loss of the residual.
-        start: A good intercept for a model with no features.
+        start: A good intercept for a model with no features, or one for each output.
         curvature: The largest ∂₁₁L that descent is expected to meet.
         linear: Whether the loss depends on the residual alone.
         name: That of a built-in loss, or "".
@@ -57,7 +49,7 @@ class Objective:
     loss: Function
     y: np.ndarray
     shift: float
-    start: float
+    start: Any
     curvature: float
     linear: bool
     name: str = ""
@@ -100,16 +92,28 @@ class Objective:
             objective = build(y - known - median, median, 0.0, 1.0, True)
             objective.rescale(0 * y)
             return objective
-        flags, linear, curvatures = jax.device_get(_examine(Descent(function, steps=1, step_size=1), y, np.median(y)))
-        raise_errors(flags)
-        curvature = float(curvatures[:2].max() if linear else curvatures[2])
-        if not 0 < curvature < np.inf:
-            raise ValueError(
-                f"The loss {function.name} has no finite, non-zero curvature at the start. Use a smooth loss."
-            )
+        linear, curvature = rowwise.examine(function, y)
         if linear:
             return build(y - known - median, median, 0.0, curvature, True)
         return build(y, 0.0, 0.0, curvature, False, offset=offset)
+
+    @classmethod
+    def of_classes(cls, loss: Any, labels: np.ndarray, weights: np.ndarray | None) -> "Objective":
+        """One output for each of the labels 0, 1, …. A loss other than the logistic sets each against the rest."""
+        binary = cls.of(loss, np.where(labels == 0, 1.0, -1.0), CLASSIFICATION_LOSSES, weights)
+        shares = np.bincount(labels.astype(int), weights) / len(labels)
+        build = functools.partial(cls, y=labels, shift=0.0, linear=False, weights=weights, outputs=len(shares))
+        if binary.name == "logistic":
+            start = np.log(shares) - np.log(shares).mean()
+            return build(as_function(rowwise.softmax, "loss"), start=start, curvature=0.5)
+        summed = as_function(jax.tree_util.Partial(rowwise.each_against_rest, binary.loss), "loss")
+        return build(summed, start=2 * shares - 1, curvature=binary.curvature)
+
+    def against_first_class(self) -> "Objective":
+        """The multinomial likelihood of the same labels, with no redundant output."""
+        counts = np.bincount(self.y.astype(int))
+        start = np.log(counts[1:] / counts[0])
+        return Objective(losses.multinomial(), self.y, 0.0, start, 0.5, False, outputs=len(start))
 
     @property
     def robust(self) -> bool:
@@ -155,7 +159,7 @@ class Objective:
         """Each row's L, −∂₁L and ∂₁₁L, before weights and offsets."""
         if self.name == "squared":
             return (self.y - predictions) ** 2 / 2, self.y - predictions, np.ones(len(self.y))
-        return jax.device_get(_derivatives(Descent(self.loss, steps=1, step_size=1), predictions, self.y))
+        return jax.device_get(rowwise.derivatives(self.loss, predictions, self.y))
 
     def descent(self, shape: tuple[int, ...], squared_norm: float, steps: int, alpha: Any, l1_ratio: float) -> Descent:
         """Accelerated descent on the mean loss plus scikit-learn's elastic net, or no penalty for None.
@@ -171,7 +175,7 @@ class Objective:
             sparse, ridge = m * l1_ratio / n**0.5, m * (1 - l1_ratio) / n
             penalty = prox.elastic_net(alpha * (sparse + ridge), sparse / (sparse + ridge))
         return Descent(
-            jax.tree_util.Partial(_adjusted, self.loss) if isinstance(self.targets, dict) else self.loss,
+            jax.tree_util.Partial(rowwise.adjusted, self.loss) if isinstance(self.targets, dict) else self.loss,
             steps=steps,
             step_size=step_size,
             prox=penalty,
@@ -180,24 +184,5 @@ class Objective:
             intercept_init=self.start,
             # The columns are centred, so the intercept can take a full step of its own.
             intercept_rate=squared_norm * n / m,
+            outputs=self.outputs if self.outputs > 1 else None,
         )
-
-
-@jax.jit
-def _derivatives(descent: Descent, predictions: jax.Array, y: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    t = jnp.zeros((), int)
-    score, bend = residuals(descent.loss, predictions, y, None, t)
-    return row_losses(descent, predictions, y, t), score, -bend
-
-
-@jax.jit
-def _examine(descent: Descent, y: jax.Array, median: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-    """A user's loss: its flags, whether it is one of the residual, and its curvature at y, the median and 0."""
-    spread, t = y.std() + (y.std() == 0), jnp.zeros((), int)
-    near = median + spread * jnp.sin(jnp.arange(len(y), dtype=y.dtype))
-    values, shifted = (row_losses(descent, near + c, y + c, t) for c in (0, spread))
-    linear = (jnp.abs(values - shifted) <= 1e-6 * jnp.abs(values).mean()).all()
-    points = jnp.stack([y, jnp.full_like(y, median), jnp.zeros_like(y)])
-    curvatures = jax.vmap(lambda p: jnp.abs(residuals(descent.loss, p, y, None, t)[1]).max())(points)
-    probes = jnp.where(linear, y, 3 * jnp.sign(near - median))
-    return loss_flags(descent, probes + 1e-3 * spread, probes[None], y, jnp.ones(1, bool)), linear, curvatures

@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._step import Position
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.flags import UNSTABLE, raise_errors
-from gdinfer.diagnostics.stability import row_losses
 from gdinfer.inference.inputs import Data, prepare
 from gdinfer.inference.path import Path
-from gdinfer.inference.run import run
+from gdinfer.inference.run import unreported
 from gdinfer.inference.validation import fold_starts, fold_step
+from gdinfer.tables import rowwise
 
 _CHUNK = 16  # steps between looks at the risk
 _FOLD_BUDGET = 4e6  # folds × entries of A, above which leave-one-out gives way to fewer folds
@@ -61,7 +60,7 @@ def still_falling(risk: np.ndarray) -> bool:
 
 def inferred_curve(descent: Descent, A: Any, y: Any) -> Curve | None:
     """The curve of `infer` for independent features, or None if descent was unstable."""
-    path = jax.device_get(run(descent, prepare(descent, A, y, None, None, None), None))
+    path = jax.device_get(unreported(descent, prepare(descent, A, y, None, None, None)))
     raise_errors(path.flags)
     if (path.flags & UNSTABLE).any():
         return None
@@ -86,26 +85,18 @@ def assign_folds(y: np.ndarray, folds: int, seed: int) -> np.ndarray:
 
 
 @jax.jit
-def _chunk(
-    descent: Descent, data: Data, masks: Array, fold: Array, positions: Position, first: Array
-) -> tuple[Any, ...]:
+def _chunk(descent: Descent, data: Data, masks: Array, fold: Array, positions: Any, first: Array) -> tuple[Any, ...]:
     """Some steps of every fold and, in the last row, of the descent on all the data."""
 
-    def step(positions: Position, t: Array) -> tuple[Position, tuple[Array, ...]]:
+    def step(positions: Any, t: Array) -> tuple[Any, tuple[Array, ...]]:
         positions = fold_step(descent, data, masks, positions, t)
         predictions = positions.fitted[fold, jnp.arange(len(fold))]
-        held_out = row_losses(descent, predictions, data.y, t)
+        held_out = rowwise.values(descent.loss, predictions, data.y, t + 1)
         whole = jax.tree.map(lambda leaf: leaf[-1], positions)
-        train_loss = row_losses(descent, whole.fitted, data.y, t).mean()
+        train_loss = rowwise.values(descent.loss, whole.fitted, data.y, t + 1).mean()
         stderr = held_out.std(ddof=1) / len(fold) ** 0.5
-        return positions, (
-            held_out.mean(),
-            stderr,
-            train_loss,
-            whole.state.coefficients.iterate,
-            whole.state.offset,
-            predictions,
-        )
+        iterate = whole.learner.iterate
+        return positions, (held_out.mean(), stderr, train_loss, iterate.coefficients, iterate.offset, predictions)
 
     return jax.lax.scan(step, positions, first + jnp.arange(_CHUNK))
 
@@ -140,5 +131,5 @@ def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray, start: A
 
 
 @jax.jit
-def _starts(descent: Descent, data: Data, masks: Array) -> Position:
+def _starts(descent: Descent, data: Data, masks: Array) -> Any:
     return fold_starts(descent, data, len(masks))

@@ -39,6 +39,7 @@ class Evidence:
         unequal: Why the robust errors are needed, or "".
         unbounded: +1 or −1 where the data give no upper or no lower bound.
         uncertainty: The relative standard error of the bias.
+        feature_pvalues: With several classes and no `estimate`, those for a feature having no effect on any.
     """
 
     notes: Any = ""
@@ -50,11 +51,16 @@ class Evidence:
     unequal: str = ""
     unbounded: Any = 0
     uncertainty: float = 0.0
+    feature_pvalues: np.ndarray | None = None
 
     def placed(self, positions: np.ndarray, notes: np.ndarray, withheld: np.ndarray) -> "Evidence":
         """The same with its entries at `positions` among all those of `notes`, and gaps where `withheld`."""
         if self.estimate is None:
-            return dataclasses.replace(self, notes=notes)
+            if self.feature_pvalues is None:
+                return dataclasses.replace(self, notes=notes)
+            pvalues = np.full(len(notes), np.nan)
+            pvalues[positions] = self.feature_pvalues
+            return dataclasses.replace(self, notes=notes, feature_pvalues=np.where(withheld, np.nan, pvalues))
         rows = self.estimate.shape[:-1]
 
         def place(values: Any) -> np.ndarray:
@@ -87,6 +93,8 @@ class Evidence:
                 columns["units"] = np.array(self.units, object)
             if intercept and np.isnan(self.estimate[..., 0]).any():
                 warn("The intercept has no interval: that needs many more rows than features, and none redundant.")
+        if self.feature_pvalues is not None:
+            columns |= {"feature_pvalue": self.feature_pvalues, "feature_qvalue": _qvalues(self.feature_pvalues)}
         shown, labels = slice(not intercept, None), ["(intercept)" if "intercept" in names else "intercept", *names]
         notes = np.broadcast_to(self.notes, coefficients.shape)
         for note, meaning in _NOTES.items():
@@ -133,7 +141,11 @@ class Evidence:
             }
         with np.errstate(divide="ignore", invalid="ignore"):
             pvalue = 2 * stats.t.sf(np.where(estimate == 0, 0, np.abs(estimate) / noise), errors.freedom)
-        qvalue, tested = np.full_like(pvalue, np.nan), np.isfinite(pvalue)
-        tested[:, 0] = False  # the intercept is no discovery
-        qvalue[tested] = stats.false_discovery_control(pvalue[tested])
-        return columns | {"pvalue": pvalue, "qvalue": qvalue}
+        return columns | {"pvalue": pvalue, "qvalue": _qvalues(pvalue)}
+
+
+def _qvalues(pvalues: np.ndarray) -> np.ndarray:
+    qvalues, tested = np.full_like(pvalues, np.nan), np.isfinite(pvalues)
+    tested[..., 0] = False  # the intercept is no discovery
+    qvalues[tested] = stats.false_discovery_control(pvalues[tested])
+    return qvalues
