@@ -1,4 +1,5 @@
 import json
+import os
 import re
 import subprocess
 import sys
@@ -10,8 +11,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 
-from gdinfer.cli import FIGURES, main
-from gdinfer.experiments.paper import settings
+from gdinfer.cli import FIGURES, cache, main
 
 NAMES = ["=1+1", "@risk", r"$\x{$", "d", "e", "f"]
 RNG = np.random.default_rng(0)
@@ -23,6 +23,14 @@ Y = FRAME["d"] + RNG.normal(size=200)
 def file(tmp_path):
     FRAME.assign(id=range(200), y=Y, label=np.where(Y > 0, "up", "down")).to_csv(tmp_path / "t.csv", index=False)
     return str(tmp_path / "t.csv")
+
+
+def fit(frame, folder, capsys, *arguments):
+    """The JSON of a fit to the column y, and its coefficients as a frame."""
+    frame.to_csv(folder / "data.csv", index=False)
+    assert main(["fit", str(folder / "data.csv"), "--target", "y", "--json", *arguments]) == 0
+    found = json.loads(capsys.readouterr().out)
+    return found, pd.DataFrame(found["coefficients"])
 
 
 def test_help_does_not_import_jax():
@@ -41,6 +49,8 @@ def test_demo(tmp_path, capsys):
 
 @pytest.mark.parametrize("name", ["logistic", "leave-one-out"])
 def test_reproduce(name, tmp_path):
+    from gdinfer.experiments.paper import settings
+
     assert set(FIGURES) == set(settings())
     assert main(["reproduce", name, "--replications", "3", "--features", "50", "--out", str(tmp_path / "new")]) == 0
     assert (tmp_path / "new" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
@@ -94,13 +104,102 @@ def test_na_reaches_the_reader(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["n_samples"] == 195
 
 
+def test_weights_errors_and_the_intercept(tmp_path, capsys):
+    weights = 1 + np.arange(200) % 3
+    frame, model = FRAME.assign(y=Y + 5, Weight=weights), sm.WLS(Y + 5, sm.add_constant(FRAME), weights)
+    for errors, kind in (("classical", "nonrobust"), ("robust", "HC2")):
+        found, rows = fit(frame, tmp_path, capsys, "--weights", "weight", "--errors", errors, "--intercept")
+        expected = model.fit(cov_type=kind)
+        assert found["errors"] == errors and list(rows.feature) == ["intercept", *NAMES]
+        np.testing.assert_allclose(rows[["estimate", "stderr"]], np.c_[expected.params, expected.bse])
+    assert main(["fit", str(tmp_path / "data.csv"), "--target", "y", "--intercept", "--top", "1"]) == 0
+    assert re.search(r"qvalue\nintercept .*\nd .*$", capsys.readouterr().out)
+
+
+def test_unequal_noise_is_told_with_its_flag(tmp_path, capsys):
+    found, _ = fit(FRAME.assign(y=(Y - FRAME["d"]) * FRAME["e"] ** 2), tmp_path, capsys)
+    assert found["errors"] == "robust" and "Pass --errors robust" in found["warnings"][0]
+
+
+@pytest.mark.parametrize("flag", ["--offset", "--exposure"])
+def test_counts_over_unequal_times(flag, tmp_path, capsys):
+    years = 1 + np.arange(200) % 7
+    y = np.random.default_rng(0).poisson(years * np.exp(FRAME["d"] / 2))
+    frame = FRAME[["d", "e"]].assign(y=y, t=years if flag == "--exposure" else np.log(years))
+    _, rows = fit(frame, tmp_path, capsys, "--loss", "poisson", flag, "t", "--errors", "classical", "--intercept")
+    expected = sm.Poisson(y, sm.add_constant(FRAME[["d", "e"]]), exposure=years).fit(disp=0)
+    np.testing.assert_allclose(rows[["estimate", "stderr"]], np.c_[expected.params, expected.bse], atol=1e-6)
+
+
+@pytest.mark.parametrize("classes", [["a\x07", "b", "c"], [1, 2, 10], [0.5, 1.5, 2.5]], ids=str)
+def test_several_classes(classes, tmp_path, capsys):
+    codes, text = np.digitize(Y, [-0.5, 0.5]), isinstance(classes[0], str)
+    frame = pd.concat([FRAME[["d", "e"]].assign(y=np.array(classes)[codes])] * 2)
+    flags = ["--errors", "classical"] + ["--task", "classification"] * (not text)
+    found, rows = fit(frame, tmp_path, capsys, *flags)
+    expected = sm.MNLogit(np.tile(codes, 2), sm.add_constant(frame[["d", "e"]].to_numpy())).fit(disp=0)
+    assert (found["n_features"], len(found["classes"]), len(found["intercept"])) == (2, 3, 3)
+    assert list(rows["class"].astype(str)) == [str(label) for label in classes[1:] for _ in "de"]
+    np.testing.assert_allclose(rows.estimate, expected.params[1:].T.ravel(), atol=1e-5)
+    outputs = ["--plot", str(tmp_path / "p.svg"), "--out", str(tmp_path / "out.csv"), "--intercept"]
+    assert main(["fit", str(tmp_path / "data.csv"), "--target", "y", *flags, *outputs]) == 0
+    report = capsys.readouterr().out
+    assert f"\n{classes[2]}: d " in report and "\x07" not in report
+    assert f"{classes[2]}: d" in (tmp_path / "p.svg").read_text("utf-8")
+    assert list(pd.read_csv(tmp_path / "out.csv").feature) == ["intercept", "d", "e"] * 2
+
+
+def test_a_target_of_a_few_numbers_is_a_quantity_with_a_note(tmp_path, capsys):
+    found, _ = fit(FRAME.assign(y=np.digitize(Y, [-0.5, 0.5])), tmp_path, capsys)
+    assert found["task"] == "regression" and "--task classification" in found["notes"][0]
+
+
+def test_the_program_keeps_what_it_compiles(file, tmp_path):
+    settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
+    settings |= dict.fromkeys(["HOME", "XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"], str(tmp_path))
+    command = [sys.executable, "-m", "gdinfer", "fit", file, "--target", "y", "--json"]
+    first, second = (subprocess.run(command, env=settings, capture_output=True, check=True) for _ in range(2))
+    assert list(tmp_path.rglob("jit_*-cache")) and first.stdout == second.stdout and not second.stderr
+
+
+@pytest.fixture
+def environment(tmp_path, monkeypatch):
+    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda name, appauthor: tmp_path / name)
+    monkeypatch.setattr(os, "environ", {})
+    return os.environ
+
+
+def test_a_cache_that_cannot_be_written_is_done_without(environment, tmp_path):
+    (tmp_path / "gdinfer").touch()
+    cache.enable()
+    assert "JAX_COMPILATION_CACHE_DIR" not in environment
+
+
+def test_the_cache_drops_its_oldest_programs(environment, tmp_path, monkeypatch):
+    (folder := tmp_path / "gdinfer/jax").mkdir(parents=True)
+    for time, name in enumerate(["old-cache", "new-cache"]):
+        (folder / name).write_bytes(b"12345678")
+        os.utime(folder / name, (time, time))
+    monkeypatch.setattr(cache, "_MOST_BYTES", 10)
+    cache.enable()
+    assert os.listdir(environment["JAX_COMPILATION_CACHE_DIR"]) == ["new-cache"]
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
         (["--target", "lable"], "Did you mean 'label'"),
         (["--target", "y", "--level", "95"], "between 0 and 1"),
         (["--target", "y", "--loss", "hinge"], "loss must be"),
-        (["--target", "y", "--task", "classification"], "two values"),
+        (["--target", "y", "--task", "classification"], "Use --task regression"),
+        (["--target", "label", "--task", "regression"], "give --task classification"),
+        (["--target", "id", "--task", "classification"], "200 classes in 200 rows"),
+        (["--target", "y", "--weights", "wieght"], "--weights 'wieght' is not a column"),
+        (["--target", "y", "--weights", "d"], "must be at least 0, unlike on lines"),
+        (["--target", "y", "--offset", "label"], "--offset needs numbers"),
+        (["--target", "y", "--offset", "Y"], "both the target and the offset"),
+        (["--target", "y", "--exposure", "id"], "Add --loss poisson"),
+        (["--target", "y", "--exposure", "id", "--loss", "poisson"], "above 0, unlike on line 2."),
         (["--target", "y", "--out", "FILE"], "overwrite"),
         (["--target", "y", "--plot", "no/such/folder.png"], "does not exist"),
     ],

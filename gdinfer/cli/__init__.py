@@ -9,6 +9,7 @@ from typing import NoReturn
 
 from gdinfer import __version__
 from gdinfer._wording import printable
+from gdinfer.cli import cache
 
 FIGURES = (
     "linear", "single-index", "logistic", "linear-l1", "single-index-l1", "logistic-l1", "one-bit", "leave-one-out",
@@ -32,6 +33,9 @@ def _at_least(least: int) -> Callable[[str], int]:
 def _add_reading_options(command: argparse.ArgumentParser) -> None:
     """One flag for each keyword of `read_table`."""
     add = command.add_argument_group("reading the file").add_argument
+    add("--weights", metavar="COLUMN", help="the column of row weights")
+    add("--offset", metavar="COLUMN", help="a column that is added to the linear predictor")
+    add("--exposure", metavar="COLUMN", help="with --loss poisson, the time or size that each count was taken over")
     for flag, meaning in (
         ("--drop", "columns to leave out"),
         ("--keep", "columns to keep as they are, though they look like ids, codes or dates"),
@@ -60,7 +64,7 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument(
         "--task",
         choices=["regression", "classification"],
-        help="default: classification if the target has two values",
+        help="default: classification if the target has two values, or is text with at most 20",
     )
     fit.add_argument(
         "--loss",
@@ -77,6 +81,13 @@ def _parser() -> argparse.ArgumentParser:
     fit.add_argument("--l1-ratio", type=float, default=0.5, help="1 for the lasso, 0 for ridge (default 0.5)")
     fit.add_argument("--max-steps", type=_at_least(1), default=2000, help="default 2000")
     fit.add_argument("--level", type=float, default=0.95, help="confidence level (default 0.95)")
+    fit.add_argument(
+        "--errors",
+        choices=["auto", "classical", "robust"],
+        default="auto",
+        help="robust errors let the noise differ by row; auto (default) uses them where they differ from classical",
+    )
+    fit.add_argument("--intercept", action="store_true", help="report the intercept too; one is always fitted")
     fit.add_argument("--top", type=_at_least(1), default=10, help="features in the report and the plot (default 10)")
     fit.add_argument("--json", action="store_true", help="print JSON in place of the report")
     fit.add_argument("--out", metavar="FILE", help="write the full table as .csv, .tsv or .xlsx")
@@ -108,6 +119,8 @@ def _parser() -> argparse.ArgumentParser:
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
     options = _parser().parse_args(arguments)
+    if arguments is None:  # as a program of our own; a caller's JAX settings are left alone
+        cache.enable()
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")
     try:

@@ -3,23 +3,34 @@
 import argparse
 import json
 import pathlib
-import textwrap
+import re
 import warnings
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 
-from gdinfer import plots
-from gdinfer._wording import listing, printable, quoted
+from gdinfer._wording import listing, quoted
+from gdinfer.cli import cache
 from gdinfer.cli.figures import figure_file, save_figure
+from gdinfer.cli.report import figure, report
 from gdinfer.files.export import table_file, write_table
 from gdinfer.files.reading import Table, read_table
 from gdinfer.inference.intervals import require_level
 from gdinfer.tables.estimators import GDClassifier, GDRegressor
+from gdinfer.tables.objective import CLASSIFICATION_LOSSES, REGRESSION_LOSSES
 
-_READING = ("drop", "keep", "categorical", "na", "drop_missing", "sheet", "encoding", "delimiter", "decimal")
+_READING = (
+    "weights", "offset", "exposure", "drop", "keep", "categorical", "na", "drop_missing", "sheet", "encoding",
+    "delimiter", "decimal",
+)  # fmt: skip
+_FEW_CLASSES = 20  # values of a text target, up to which it needs no --task
+_FLAGS = {
+    r'errors="(\w+)"': r"--errors \1",
+    r"(?<=Raise )max_steps": "--max-steps",
+    r"^sample_weight": "--weights",
+    r"Pass log\(exposure\)": "Give the column as --exposure, which takes its logarithm",
+}
 
 
 def run(options: argparse.Namespace) -> None:
@@ -29,48 +40,76 @@ def run(options: argparse.Namespace) -> None:
     source = pathlib.Path(options.file)
     if out and out.exists() and source.exists() and out.samefile(source):
         raise ValueError("--out would overwrite the input file. Choose another name.")
+    if options.exposure and options.loss != "poisson":
+        raise ValueError("--exposure is for counts. Add --loss poisson, or give the column as --offset.")
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
+        warnings.filterwarnings("ignore", cache.NOISE)
         table = read_table(source, options.target, **{name: getattr(options, name) for name in _READING})
-        estimator = _estimator(table, options).fit(table.features, table.target)
-        summary = estimator.summary(options.level)
+        estimator, y = _problem(table, options)
+        try:
+            estimator.fit(table.features, y, sample_weight=table.weights, offset=table.offset)
+            summary = estimator.summary(options.level, errors=options.errors, intercept=options.intercept)
+        except ValueError as error:
+            raise ValueError(_with_flags(error)) from None
+        intercepts = options.intercept & (np.arange(len(summary)) % (len(estimator.coef_names_) + 1) == 0)
         if out:
             write_table(summary, out)
         if plot:
-            save_figure(_figure(estimator, _shown(summary), options.top), plot)
-    found = _facts(table, estimator, options) | {"warnings": list(dict.fromkeys(str(w.message) for w in caught))}
+            save_figure(figure(estimator, summary[~intercepts], options.top), plot)
+    found = _facts(table, estimator, options) | {"errors": summary.attrs.get("errors")}
+    found["warnings"] = list(dict.fromkeys(_with_flags(warning.message) for warning in caught))
     if options.json:
         records = summary.reset_index().replace([np.inf, -np.inf], np.nan).astype(object)
         found["coefficients"] = records.where(records.notna(), None).to_dict("records")
         print(json.dumps(found, indent=2, allow_nan=False))
     else:
-        print(_report(found, _shown(summary), options.top))
+        print(report(found, summary[~intercepts], summary[intercepts], options.top))
 
 
-def _estimator(table: Table, options: argparse.Namespace) -> Any:
-    y = table.target
+def _with_flags(message: Any) -> str:
+    """An estimator's message, with our flags in place of its keywords."""
+    for keyword, flag in _FLAGS.items():
+        message = re.sub(keyword, flag, str(message))
+    return message
+
+
+def _problem(table: Table, options: argparse.Namespace) -> tuple[Any, pd.Series]:
+    """The estimator that the target and the options call for, and the target as it needs it."""
+    y, task, loss = table.target, options.task, options.loss
     values, text = list(y.unique()), y.dtype.kind != "f"
     if len(values) == 1:
         raise ValueError(f"The target {y.name!r} is {listing(values)} in every row, so there is nothing to predict.")
-    binary = len(values) == 2 if options.task is None else options.task == "classification"
-    if (binary and len(values) > 2) or (text and not binary):
+    if task is None and (loss in REGRESSION_LOSSES) != (loss in CLASSIFICATION_LOSSES):
+        task = "regression" if loss in REGRESSION_LOSSES else "classification"
+    labels = task == "classification" if task else len(values) <= (_FEW_CLASSES if text else 2)
+    if text and not labels:
         raise ValueError(
-            f"The target {y.name!r} has the {len(values)} values {listing(values)}. It must be numbers for "
-            "regression, or have two values for classification."
+            f"The target {y.name!r} is text, with the {len(values)} values {listing(values)}. It must be numbers for "
+            "regression; if these are classes, give --task classification."
         )
-    chosen = {"loss": options.loss} if options.loss else {}
-    return (GDClassifier if binary else GDRegressor)(
-        **chosen,
+    if labels and not text and len(values) > 2:
+        whole = (y % 1 == 0).all() and y.abs().max() < 2**53
+        if not whole and len(values) > _FEW_CLASSES:
+            raise ValueError(f"The target {y.name!r} has {len(values)} values with fractions. Use --task regression.")
+        y = y.astype(int if whole else str)
+    estimator = (GDClassifier if labels else GDRegressor)(
+        **({"loss": loss} if loss else {}),
         alpha=options.alpha,
         l1_ratio=options.l1_ratio,
         max_steps=options.max_steps,
         random_state=options.seed,
     )
+    return estimator, y
 
 
-def _baselines(table: Table) -> list[str]:
+def _notes(table: Table, options: argparse.Namespace, labels: bool) -> list[str]:
     levels = {name: column.cat.categories for name, column in table.features.select_dtypes("category").items()}
-    return [f"Read {name!r} as {len(x)} categories, each compared with {quoted(x[0])}." for name, x in levels.items()]
+    notes = [f"Read {name!r} as {len(x)} categories, each compared with {quoted(x[0])}." for name, x in levels.items()]
+    y = table.target
+    if not (labels or options.task or options.loss) and y.nunique() <= 10 and (y % 1 == 0).all():
+        notes.append(f"Took the target's {y.nunique()} values as numbers. For classes, give --task classification.")
+    return table.notes + notes
 
 
 def _facts(table: Table, estimator: Any, options: argparse.Namespace) -> dict[str, Any]:
@@ -80,8 +119,8 @@ def _facts(table: Table, estimator: Any, options: argparse.Namespace) -> dict[st
         "task": "regression" if classes is None else "classification",
         "classes": classes,
         "n_samples": len(table.target),
-        "n_features": len(estimator.coef_),
-        "notes": table.notes + _baselines(table),
+        "n_features": len(estimator.coef_names_),
+        "notes": _notes(table, options, classes is not None),
         "loss": estimator.loss,
         "alpha": estimator.alpha_,
         "treatment": estimator.treatment_,
@@ -90,58 +129,6 @@ def _facts(table: Table, estimator: Any, options: argparse.Namespace) -> dict[st
         "steps": len(estimator.risk_),
         "risk": float(estimator.risk_.min()),
         "risk_stderr": estimator.risk_stderr_,
-        "intercept": estimator.intercept_,
+        "intercept": np.asarray(estimator.intercept_).tolist(),
         "level": options.level,
     }
-
-
-def _shown(summary: pd.DataFrame) -> pd.DataFrame:
-    """The summary with no character in it that a terminal would obey or a figure could not hold."""
-
-    def safe(cell: Any) -> Any:
-        return printable(cell) if isinstance(cell, str) else cell
-
-    return summary.map(safe).rename(index=safe)
-
-
-def _report(found: dict[str, Any], summary: pd.DataFrame, top: int) -> str:
-    def wrapped(text: str, lead: str) -> str:
-        return textwrap.fill(printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead))
-
-    task = found["task"]
-    if found["classes"]:
-        other, positive = (repr(c) if isinstance(c, str) else f"{c:g}" for c in found["classes"])
-        task += f" of {positive} against {other}"
-    error = f"{found['risk']:.4g} +- {found['risk_stderr']:.2g} ({found['loss']} loss"
-    error += f"; root mean squared error {(2 * found['risk']) ** 0.5:.4g})" if found["loss"] == "squared" else ")"
-    lines = [
-        f"Read {found['n_samples']} rows and {found['n_features']} features. Target: {found['target']!r} ({task})."
-    ]
-    lines += [wrapped(note, "  ") for note in found["notes"]]
-    lines += [
-        f"Treatment: {found['treatment']} features; test error by {found['risk_method']}.",
-        f"Stopped at step {found['best_step']} of {found['steps']}"
-        + (f", with alpha {found['alpha']:g}." if found["alpha"] else "."),
-        f"Estimated test error: {error}.",
-        "",
-    ]
-    if "pvalue" in summary:
-        shown = summary.sort_values("pvalue", kind="stable")
-        title = f", with {100 * found['level']:g}% intervals ({summary['units'].iloc[0]})" if "units" in summary else ""
-        lines.append(f"Strongest features{title}:")
-    else:
-        shown = summary.sort_values("coef", key=np.abs, ascending=False, kind="stable")
-        lines.append("Largest coefficients, in each feature's own units:")
-    columns = ["estimate", "lower", "upper"] if "estimate" in summary else ["coef"]
-    columns += [name for name in ("pvalue", "qvalue", "note") if name in summary]
-    lines.append(shown[columns].head(top).to_string(float_format="{:.4g}".format, na_rep="-", index_names=False))
-    lines += ["", *(wrapped(message, "Warning: ") for message in found["warnings"])]
-    return "\n".join(lines).rstrip()
-
-
-def _figure(estimator: Any, summary: pd.DataFrame, top: int) -> Figure:
-    figure = Figure(figsize=(10, max(3.6, 1.2 + 0.2 * min(top, len(summary)))), layout="constrained")
-    left, right = figure.subplots(1, 2)
-    plots.risk(estimator, ax=left)
-    plots.coefficients(summary, top=top, ax=right)
-    return figure

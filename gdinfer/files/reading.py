@@ -29,17 +29,24 @@ class Table(NamedTuple):
         features: Columns of floats, and of the category dtype for labels.
         target: Floats, or text for labels.
         notes: A sentence for everything that was left out or retyped.
+        weights: The column of weights, if one was named.
+        offset: The offset plus the log of the exposure, if either was named.
     """
 
     features: pd.DataFrame
     target: pd.Series
     notes: list[str]
+    weights: pd.Series | None = None
+    offset: pd.Series | None = None
 
 
 def read_table(
     file: FilePath,
     target: str,
     *,
+    weights: str | None = None,
+    offset: str | None = None,
+    exposure: str | None = None,
     drop: Sequence[str] = (),
     keep: Sequence[str] = (),
     categorical: Sequence[str] = (),
@@ -55,6 +62,9 @@ def read_table(
     Args:
         file: The file, whose format is told from its content. It may be packed with gzip, bzip2 or xz.
         target: The column to predict. Letter case and spacing do not matter in any name.
+        weights: A column to set aside as the rows' weights.
+        offset: A column to set aside as a known term of the linear predictor.
+        exposure: A column whose logarithm is such a term, as for counts over unequal times.
         drop: Columns to leave out.
         keep: Columns to keep as they are, though they look like identifiers, codes or dates.
         categorical: Columns to read as labels.
@@ -81,11 +91,19 @@ def read_table(
     found = _named(read_sheet(path, target, notes, sheet, encoding, delimiter))
     target = _find([target], found.names, "--target", joined=False)[0]
     keep, categorical = _find(keep, found.names, "--keep"), _find(categorical, found.names, "--categorical")
-    if target in (drop := _find(drop, found.names, "--drop")):
-        raise ValueError(f"{target!r} is the target, so it cannot be dropped.")
+    drop, roles = _find(drop, found.names, "--drop"), {"target": target}
+    for role, given in (("weights", weights), ("offset", offset), ("exposure", exposure)):
+        if given is not None:
+            roles[role] = _find([given], found.names, f"--{role}", joined=False)[0]
+    for role, name in roles.items():
+        if name in drop:
+            raise ValueError(f"{name!r} is the {role}, so it cannot be dropped.")
+        if others := [other for other in roles if other != role and roles[other] == name]:
+            raise ValueError(f"{name!r} cannot be both the {role} and the {others[0]}. Name another column.")
     if drop:
         notes.append(f"Left out, as asked: {listing(drop)}.")
-    wishes = _Wishes({target, *keep, *categorical}, set(categorical), None if na is None else _several(na), decimal)
+    kept = {*roles.values(), *keep, *categorical}
+    wishes = _Wishes(kept, set(categorical), None if na is None else _several(na), decimal)
 
     # Columns that are dropped still help to find the totals, whose label they may hold.
     scanned = each(lambda cells: Column.of(cells[0], cells[1], decimal), found.columns, len(found.lines))
@@ -105,10 +123,27 @@ def read_table(
     if "," in overall and not decimal:
         notes.append("Read commas in numbers as decimal marks.")
     frame = _complete({name: x for name, x in frame.items() if x is not None}, lines, drop_missing, notes)
-    if len(frame.columns) < 2:
+    if len(frame.columns) == len(roles):
         raise ValueError(f"No feature is left beside the target {target!r}. {' '.join(notes)}")
-    y = frame.pop(target)
-    return Table(frame, y if y.dtype.kind == "f" else y.astype(str), list(dict.fromkeys(notes)))
+    y = frame.pop(roles.pop("target"))
+    aside = {role: _set_aside(frame.pop(name), role, notes) for role, name in roles.items()}
+    known = [aside[role] for role in ("offset", "exposure") if role in aside]
+    y, notes = y if y.dtype.kind == "f" else y.astype(str), list(dict.fromkeys(notes))
+    return Table(frame, y, notes, aside.get("weights"), sum(known) if known else None)
+
+
+def _set_aside(column: pd.Series, role: str, notes: list[str]) -> pd.Series:
+    """The column of weights, offsets or exposures; the last as logarithms."""
+    if column.dtype.kind != "f":
+        raise ValueError(f"--{role} needs numbers, but {column.name!r} has labels such as {quoted(column.iloc[0])}.")
+    bad = {"weights": column < 0, "exposure": column <= 0}.get(role)
+    if bad is not None and bad.any():
+        raise ValueError(
+            f"The {role} {column.name!r} must be {'at least' if role == 'weights' else 'above'} 0, unlike on "
+            f"{on_lines(column.index[bad])}. Correct or remove those rows."
+        )
+    notes.append(f"Took {column.name!r} as the {role}, and not as a feature.")
+    return np.log(column) if role == "exposure" else column
 
 
 @dataclasses.dataclass

@@ -155,7 +155,7 @@ def test_a_long_cell_is_refused_by_its_column_which_can_be_dropped(quote, read):
 
 def test_too_many_levels_are_refused_by_their_column(read):
     rows = "".join(f"s{i // 3},{i % 7}\n" for i in range(3 * limits.LEVELS + 3))
-    with pytest.raises(ValueError, match="'shop' has more than 10,000 levels"):
+    with pytest.raises(ValueError, match="'shop' has more than 5,000 levels"):
         read("shop,y\n" + rows)
 
 
