@@ -8,14 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._step import Position
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.flags import UNSTABLE, raise_errors
-from gdinfer.diagnostics.stability import row_losses
 from gdinfer.inference.inputs import Data, prepare
 from gdinfer.inference.path import Path
-from gdinfer.inference.run import run
+from gdinfer.inference.run import unreported
 from gdinfer.inference.validation import fold_starts, fold_step
+from gdinfer.tables import rowwise
 
 _CHUNK = 16  # steps between looks at the risk
 _FOLD_BUDGET = 4e6  # folds × entries of A, above which leave-one-out gives way to fewer folds
@@ -30,16 +29,20 @@ class Curve:
         stderr: The standard error of the least.
         coefficients: Those of the best step.
         intercept: That of the best step.
+        held_out: Each row's prediction at the best step, by a fit that did not see it.
         falling: Whether more steps would have helped.
         path: The run of `infer` that gave the risk, if one did.
+        approach: Where the folds stood near the best step, or None for the start.
     """
 
     risk: np.ndarray
     stderr: float
     coefficients: np.ndarray
-    intercept: float
+    intercept: np.ndarray
+    held_out: np.ndarray
     falling: bool
     path: Path | None = None
+    approach: Any = None
 
     @property
     def best(self) -> int:
@@ -57,13 +60,13 @@ def still_falling(risk: np.ndarray) -> bool:
 
 def inferred_curve(descent: Descent, A: Any, y: Any) -> Curve | None:
     """The curve of `infer` for independent features, or None if descent was unstable."""
-    path = jax.device_get(run(descent, prepare(descent, A, y, None, None, None), None))
+    path = jax.device_get(unreported(descent, prepare(descent, A, y, None, None, None)))
     raise_errors(path.flags)
     if (path.flags & UNSTABLE).any():
         return None
     best = path.risk.argmin()
-    stderr, intercept = float(path.risk_stderr[best]), float(path.intercepts[best])
-    return Curve(path.risk, stderr, path.iterates[best], intercept, still_falling(path.risk), path)
+    found = path.iterates[best], path.intercepts[best], path.loo_predictions[best]
+    return Curve(path.risk, float(path.risk_stderr[best]), *found, still_falling(path.risk), path)
 
 
 def fold_count(m: int, n: int) -> int:
@@ -82,48 +85,45 @@ def assign_folds(y: np.ndarray, folds: int, seed: int) -> np.ndarray:
 
 
 @jax.jit
-def _chunk(
-    descent: Descent, data: Data, masks: Array, fold: Array, positions: Position, first: Array
-) -> tuple[Any, ...]:
+def _chunk(descent: Descent, data: Data, masks: Array, fold: Array, positions: Any, first: Array) -> tuple[Any, ...]:
     """Some steps of every fold and, in the last row, of the descent on all the data."""
 
-    def step(positions: Position, t: Array) -> tuple[Position, tuple[Array, ...]]:
+    def step(positions: Any, t: Array) -> tuple[Any, tuple[Array, ...]]:
         positions = fold_step(descent, data, masks, positions, t)
-        held_out = row_losses(descent, positions.fitted[fold, jnp.arange(len(fold))], data.y, t)
+        predictions = positions.fitted[fold, jnp.arange(len(fold))]
+        held_out = rowwise.values(descent.loss, predictions, data.y, t + 1)
         whole = jax.tree.map(lambda leaf: leaf[-1], positions)
-        train_loss = row_losses(descent, whole.fitted, data.y, t).mean()
+        train_loss = rowwise.values(descent.loss, whole.fitted, data.y, t + 1).mean()
         stderr = held_out.std(ddof=1) / len(fold) ** 0.5
-        return positions, (
-            held_out.mean(),
-            stderr,
-            train_loss,
-            whole.state.coefficients.iterate,
-            whole.state.offset,
-        )
+        iterate = whole.learner.iterate
+        return positions, (held_out.mean(), stderr, train_loss, iterate.coefficients, iterate.offset, predictions)
 
     return jax.lax.scan(step, positions, first + jnp.arange(_CHUNK))
 
 
-def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray) -> Curve | None:
-    """The curve of K-fold validation, stopped once it has stopped falling, or None if descent was unstable."""
+def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray, start: Any = None) -> Curve | None:
+    """The curve of K-fold validation, stopped once it has stopped falling, or None if descent was unstable.
+
+    `start` is the `approach` of an earlier curve on the same folds, to go on from.
+    """
     data = prepare(descent, A, y, None, None, None)
     masks = jax.device_put((fold != np.arange(fold.max() + 2)[:, None]).astype(float))
     descent, fold = jax.device_put((descent, fold))
-    positions = _starts(descent, data, masks)
-    curve, train = Curve(np.empty(0), 0.0, np.empty(0), 0.0, True), np.empty(0)
+    positions = _starts(descent, data, masks) if start is None else start
+    train = np.empty(0)
+    curve = Curve(train, 0.0, train, train, train, True)
     for first in range(0, descent.steps, _CHUNK):
+        before = positions if first else start
         positions, found = _chunk(descent, data, masks, fold, positions, first)
-        risk, stderr, losses, iterates, intercepts = (np.asarray(x)[: descent.steps - first] for x in found)
+        risk, stderr, losses, iterates, intercepts, held_out = (np.asarray(x)[: descent.steps - first] for x in found)
         train = np.append(train, losses)
-        if not np.isfinite(risk).all() or train.max() > train[0] + 0.1 * abs(train[0]):
+        if not np.isfinite(risk).all() or (start is None and train.max() > train[0] + 0.1 * abs(train[0])):
             return None
         curve.risk = np.append(curve.risk, risk)
         if (best := curve.best - first) >= 0:
-            curve.stderr, curve.coefficients, curve.intercept = (
-                float(stderr[best]),
-                iterates[best],
-                float(intercepts[best]),
-            )
+            # Going on from before the best step keeps the choice of stopping early, unless that is still far off.
+            curve.stderr, curve.approach = float(stderr[best]), before if risk[0] < 2 * risk[best] else positions
+            curve.coefficients, curve.intercept, curve.held_out = iterates[best], intercepts[best], held_out[best]
         curve.falling = still_falling(curve.risk)
         if not curve.falling and first > 0:
             break
@@ -131,5 +131,5 @@ def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray) -> Curve
 
 
 @jax.jit
-def _starts(descent: Descent, data: Data, masks: Array) -> Position:
+def _starts(descent: Descent, data: Data, masks: Array) -> Any:
     return fold_starts(descent, data, len(masks))
