@@ -3,6 +3,7 @@
 import dataclasses
 import hashlib
 import pathlib
+import shutil
 from typing import Any
 
 import jax
@@ -11,7 +12,7 @@ from jax.experimental import multihost_utils
 
 from gdinfer import _archive
 from gdinfer._files import FilePath
-from gdinfer.diagnostics.flags import SPOILS_ALL
+from gdinfer.diagnostics.flags import SPOILS_ALL, warn
 from gdinfer.experiments.replication import Experiment
 
 
@@ -89,12 +90,14 @@ class Checkpoint:
 
     Attributes:
         progress: What the file held at the start, if there was one.
+        version: That file's format version.
         exact: Whether the study began in version 1, whose memory was exact at any length, and so goes on that way.
     """
 
     def __init__(self, folder: FilePath, settings: dict[str, Any]) -> None:
         pathlib.Path(folder).mkdir(parents=True, exist_ok=True)
-        self.file, self.settings, self.exact = pathlib.Path(folder) / "checkpoint.npz", settings, False
+        self.file, self.settings = pathlib.Path(folder) / "checkpoint.npz", settings
+        self.version, self.exact = _archive.VERSION, False
         self.progress = self._read() if self.file.exists() else None
         done = self.progress.done if self.progress else 0
         if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(done)):
@@ -108,7 +111,7 @@ class Checkpoint:
     def _read(self) -> Progress:
         header, arrays = _archive.read(self.file)
         theirs = header.get("settings", {})
-        self.exact = header.get("exact", header["version"] == 1)
+        self.version, self.exact = header["version"], header.get("exact", header["version"] == 1)
         ours = self.settings | ({"memory": None} if self.exact and self.settings["memory"] == "exact" else {})
         if changed := [name for name, value in ours.items() if theirs.get(name) != value]:
             raise self._refuse(f"it differs in {', '.join(changed)}")
@@ -118,8 +121,10 @@ class Checkpoint:
         covered = arrays.pop("covered")
         return Progress(header["done"], arrays, covered)
 
-    def verify(self, progress: Progress, batch: dict[str, np.ndarray]) -> None:
-        """Refuse the stored progress unless it starts as the first batch, run again, does."""
+    def resumed(self, batch: dict[str, np.ndarray]) -> Progress | None:
+        """The stored progress, if it starts as the first batch, run again, does."""
+        if (progress := self.progress) is None:
+            return None
         if progress.shapes != Progress.empty(batch, self.settings["replications"]).shapes:
             raise _archive.damaged(self.file, "its arrays do not have the shapes of this study")
         size = min(progress.done, len(batch["flags"]))
@@ -128,15 +133,25 @@ class Checkpoint:
         valid[:, 0] = True
         # Named designs and long memories hold float32 numbers, whose last bits depend on the batch size.
         rounding = max(np.finfo(new["width"].dtype).eps ** 0.4, 1e-4)
-        agree = [
+        same_fits, *same_estimates = (
             np.allclose(old[name][valid], new[name][valid], rtol=rounding, atol=0, equal_nan=True)
-            for name in ("risk_estimate", "risk_true", "width")
-        ]
+            for name in ("risk_true", "risk_estimate", "width")
+        )
         # Only the coverage shows the sign of the bias. Rounding may move a coefficient or two across a bound.
-        gaps = np.abs(old["coverage"] - new["coverage"])[old["intervals_valid"] & new["intervals_valid"]]
-        if not all(agree) or (gaps > 0.01 + 2 / progress.covered[0].size).any():
-            cause = ", or gdinfer has corrected them since 0.1.0" * self.exact
-            raise self._refuse(f"its first replications give other results, so a function or option has changed{cause}")
+        gaps = np.abs(old["coverage"] - new["coverage"])[valid]
+        if same_fits and all(same_estimates) and not (gaps > 0.01 + 2 / progress.covered[0].size).any():
+            return progress
+        if not (same_fits and self.version == 1):
+            raise self._refuse("its first replications give other results, so a function or option has changed")
+        kept = self.file.with_name("checkpoint-v1.npz")
+        if jax.process_index() == 0:
+            shutil.copyfile(self.file, kept)
+        warn(
+            f"The checkpoint {self.file} is from gdinfer 0.1.0, whose estimates for this study differ from today's, as "
+            f"they do for adaptive optimisers and for a negative bias. Its {progress.done} replications are run "
+            f"again, so that the two are not mixed. It is kept as {kept.name}."
+        )
+        return None
 
     def write(self, progress: Progress) -> None:
         if jax.process_index() == 0:

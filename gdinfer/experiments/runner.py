@@ -29,6 +29,7 @@ from gdinfer.inference.debiasing import residual_freedom
 from gdinfer.inference.inputs import coefficients, vector_or_sampler
 from gdinfer.inference.intervals import require_level
 from gdinfer.models import Model, is_linear, require_model
+from gdinfer.onsager.memory import EXACT_STEPS
 
 
 def replicate(
@@ -142,7 +143,7 @@ def replicate(
     experiment = _calibrated(experiment, estimate=isinstance(signal_strength, str))
     replications = count(replications, "replications")
     store = None if checkpoint is None else Checkpoint(checkpoint, settings_of(experiment, replications))
-    if store and store.exact:
+    if store and store.exact and descent.steps > EXACT_STEPS:
         experiment = dataclasses.replace(experiment, memory="exact")
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
     size = mesh.size * per_device(experiment, -(-replications // mesh.size), batch_size, memory_budget)
@@ -210,13 +211,9 @@ def _calibrated(e: Experiment, estimate: bool) -> Experiment:
 def _run_all(
     run: Callable[[int], Batch], total: int, store: Checkpoint | None, seconds: float, bar: bool | None
 ) -> Progress:
-    progress = store.progress if store else None
     first = run(0)
     raise_errors(first["flags"])
-    if store and progress:
-        store.verify(progress, first)
-    else:
-        progress = Progress.empty(first, total).added(first)
+    progress = (store.resumed(first) if store else None) or Progress.empty(first, total).added(first)
     hidden = True if jax.process_index() else None if bar is None else not bar
     written = -np.inf
     with tqdm(total=total, initial=progress.done, unit="rep", disable=hidden, delay=2 * (bar is None)) as display:

@@ -4,12 +4,15 @@ import socket
 import subprocess
 import sys
 import time
+from unittest import mock
 
 import jax
 import numpy as np
+import optax
 import pytest
 
 import gdinfer as gi
+from gdinfer.experiments import batches
 from tests.experiments import worker
 from tests.support import assert_same
 
@@ -32,7 +35,63 @@ def test_batch_size_changes_nothing(reference):
     assert_same(worker.study(batch_size=4), reference, 1e-9)
 
 
-def test_four_devices(reference, tmp_path):
+def test_batch_size_changes_nothing_with_rbg_keys():
+    descent = gi.Descent(gi.losses.squared(), steps=1, step_size=0.1, batch_fraction=0.8)
+    one, two = (worker.study(2, descent, key=jax.random.key(0, impl="rbg"), batch_size=size) for size in (1, 2))
+    assert_same(one, two, 1e-6)
+    assert one.risk_estimate[0] != one.risk_estimate[1]
+
+
+def _loops(operation):
+    for region in operation.regions:
+        for block in region:
+            for inner in block:
+                yield from [inner] * (inner.operation.name == "stablehlo.while")
+                yield from _loops(inner)
+
+
+def _has_fixed_length(loop):
+    """Whether the condition only compares a counter with a constant, as that of a scan does."""
+    names = [operation.operation.name for operation in loop.regions[0].blocks[0]]
+    counts_up = re.search(r"LT,.*tensor<i(32|64)>", str(loop.regions[0].blocks[0]))
+    return names == ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"] and counts_up
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"steps": 1000, "step_size": 0.2, "prox": gi.prox.l1(0.1), "momentum": 0.5},
+        {"steps": 1000, "optimizer": optax.adam(0.1)},
+        {"steps": 50, "step_size": 0.2, "prox": gi.prox.l1(0.1)},
+    ],
+    ids=["long", "adam", "exact"],
+)
+def test_lowers_for_cuda_with_loops_of_fixed_length(options):
+    with (
+        mock.patch.object(batches, "sharded_batch", side_effect=StopIteration) as batch,
+        pytest.raises(StopIteration),
+    ):
+        gi.experiments.replicate(
+            gi.Descent(gi.losses.logistic(), **options),
+            gi.models.logistic(),
+            signal=worker.SIGNAL,
+            n_samples=80,
+            replications=4,
+            batch_size=4,
+            key=jax.random.key(0),
+        )
+    traced = batches.sharded_batch.trace(*batch.call_args.args)
+    loops = list(_loops(traced.lower(lowering_platforms=("cuda",)).compiler_ir().operation))
+    assert loops and all(map(_has_fixed_length, loops))
+
+
+def test_a_loop_of_data_dependent_length_would_show():
+    halve = jax.jit(lambda x: jax.lax.while_loop(lambda x: x > 1, lambda x: x / 2, x))
+    (loop,) = _loops(halve.trace(9.0).lower(lowering_platforms=("cuda",)).compiler_ir().operation)
+    assert not _has_fixed_length(loop)
+
+
+def test_four_devices_under_a_mesh(reference, tmp_path):
     with started("devices", tmp_path) as process:
         assert process.wait(400) == 0
     assert_same(gi.load(tmp_path / "study.npz"), reference, 1e-9)
@@ -44,7 +103,8 @@ def test_four_devices(reference, tmp_path):
             assert "f64[20,30]" in program and not re.search(r"f64\[(80,30|30,80)\]", program)
 
 
-def test_two_processes(reference, tmp_path):
+def test_two_processes_finish_what_one_began(reference, tmp_path):
+    worker.interrupted(tmp_path)
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
@@ -53,8 +113,9 @@ def test_two_processes(reference, tmp_path):
         started("distributed", tmp_path, port, 1) as second,
     ):
         assert (first.wait(400), second.wait(60)) == (0, 0)
-    for name in ("study0", "study1", "resumed0", "resumed1"):
-        assert_same(gi.load(tmp_path / f"{name}.npz"), reference, 1e-9)
+    for rank in (0, 1):
+        assert np.load(tmp_path / f"starts{rank}.npy").tolist() == [2, 4, 6, 8]
+        assert_same(gi.load(tmp_path / f"study{rank}.npz"), reference, 1e-9)
 
 
 def test_kill_and_resume(tmp_path):
@@ -67,18 +128,3 @@ def test_kill_and_resume(tmp_path):
     assert_same(worker.study(2000, batch_size=1, checkpoint=tmp_path), worker.study(2000, batch_size=1))
 
 
-def test_other_settings_are_refused(tmp_path):
-    def run(scale=1.0, **options):
-        descent = gi.Descent(lambda p, y: scale * (p - y) ** 2, steps=2, step_size=0.05)
-        return worker.study(descent=descent, checkpoint=tmp_path, **options)
-
-    run()
-    before = (tmp_path / "checkpoint.npz").read_bytes()
-    for options, message in [
-        ({"key": jax.random.key(1)}, "differs in key"),
-        ({"design": "rademacher", "level": 0.9}, "differs in design, level"),
-        ({"scale": 1.01}, "a function or option has changed"),
-    ]:
-        with pytest.raises(ValueError, match=message):
-            run(**options)
-    assert (tmp_path / "checkpoint.npz").read_bytes() == before

@@ -1,12 +1,15 @@
 """A study and a sharded `infer`, run as a script in processes with other devices: worker.py MODE FOLDER [...]."""
 
 import sys
+from contextlib import suppress
+from unittest import mock
 
 import jax
 import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import gdinfer as gi
+from gdinfer.experiments.checkpoint import Progress
 
 DESCENT = gi.Descent(
     gi.losses.pseudo_huber(), steps=5, step_size=0.2, prox=gi.prox.l1(0.1), batch_fraction=0.8, intercept=True
@@ -25,6 +28,12 @@ def study(replications=10, descent=DESCENT, **options):
     return gi.experiments.replicate(descent, gi.models.linear(), replications=replications, **options)
 
 
+def interrupted(folder):
+    """Leave a checkpoint of 2 replications. The progress bar is told of each batch after the first."""
+    with mock.patch("tqdm.std.tqdm.update", side_effect=KeyboardInterrupt), suppress(KeyboardInterrupt):
+        study(batch_size=1, checkpoint=folder)
+
+
 def path(place=lambda A: A, design=None):
     A, y = gi.models.linear().sample(jax.random.key(0), SIGNAL, 80)
     return gi.infer(DESCENT, place(A), y, design=design, key=jax.random.key(1))
@@ -35,7 +44,9 @@ def main(mode, folder, *rest):
     jax.config.update("jax_disable_most_optimizations", True)
     if mode == "devices":
         jax.config.update("jax_num_cpu_devices", 4)
-        gi.save(study(), f"{folder}/study.npz")
+        with jax.set_mesh(mesh := jax.make_mesh((2, 2), ("rows", "features"))):
+            signal = jax.device_put(SIGNAL, NamedSharding(mesh, PartitionSpec("features")))
+            gi.save(study(signal=signal), f"{folder}/study.npz")
         for kind in (AxisType.Auto, AxisType.Explicit):
             rows = NamedSharding(jax.make_mesh((4,), ("rows",), axis_types=(kind,)), PartitionSpec("rows"))
             for name, design in (("independent", None), ("correlated", gi.Correlated())):
@@ -55,8 +66,10 @@ def main(mode, folder, *rest):
             address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
         )
         assert jax.device_count() == 2
-        gi.save(study(batch_size=2, checkpoint=folder), f"{folder}/study{rank}.npz")
-        gi.save(study(batch_size=2, checkpoint=folder), f"{folder}/resumed{rank}.npz")
+        with mock.patch.object(Progress, "added", autospec=True, side_effect=Progress.added) as added:
+            study(batch_size=1, checkpoint=folder)
+        gi.save(study(batch_size=1, checkpoint=folder), f"{folder}/study{rank}.npz")
+        np.save(f"{folder}/starts{rank}.npy", [call.args[0].done for call in added.call_args_list])
     else:
         study(2000, batch_size=1, checkpoint=folder, checkpoint_seconds=0)
 
