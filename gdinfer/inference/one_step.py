@@ -50,6 +50,7 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     if isinstance(past.recursion, Probed):
         recursion, twins, jumped, rows = _by_probes(descent, A, state, past, twins, slot, derivatives.curvature, update)
     else:
+        rho_point = past.recursion.rho_point
         recursion, tau_tilde = past.recursion.tau_row(slot, derivatives.curvature, len(A) / A.shape[1])
         jacobian, twins, jumped = _jacobian(descent, update, twins, slot, tau_tilde[0])
         mend = twins and (lambda means: twins.corrected(means, twins.slopes()))
@@ -64,11 +65,11 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     train_loss = row_losses(descent, after.fitted, y, iterate.head, tick.step).mean()
     risk, risk_stderr, test_slope = assess(descent, held_out, y, iterate.head, tick.step)
     variance = jnp.diag(debiased.covariance)
-    interval_noise, energy_noise = 0.0, jnp.zeros_like(variance)
+    interval_noise, energy_noise, rho_draws = 0.0, jnp.zeros_like(variance), rows.rho_tilde
     if errors is not None:
-        errors, shifts = errors.extend(slot, rows.tau_tilde)
+        errors, shifts, rho_draws = errors.extend(slot, rows.tau_tilde, rho_point, rows.rho_tilde)
         interval_noise, energy_noise = _noise(debiased, echo(shifts, past.solved.sums[1]))
-    precision = measure(rows.rho_tilde, past.u, test_slope, risk_stderr, interval_noise, discarded)
+    precision = measure(rho_draws, past.u, test_slope, risk_stderr, interval_noise, discarded)
     seen = Observation(
         update, jumped, derivatives, iterate.coefficients - before.learner.iterate.coefficients,
         before.fitted, after.fitted, train_loss, risk, variance.mean(), precision,

@@ -22,7 +22,7 @@ from gdinfer.inference.correlated import Correlated
 from gdinfer.inference.debiasing import Geometry, residual_freedom
 from gdinfer.inference.inputs import Data
 from gdinfer.inference.state import State
-from gdinfer.onsager.errors import SolveErrors
+from gdinfer.onsager.errors import TauErrors
 from gdinfer.onsager.linearisation import restart_jacobian, state_rows, uniform_curvature, uniform_update
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.past import Past
@@ -45,9 +45,9 @@ def _distinct_units(descent: Descent, data: Data) -> tuple[int, int]:
     return 1 if alike else m, 1 if uniform_update(descent, dtype) else n
 
 
-def _empty_memory(memory: Memory, recursion: Any, position: Position, noisy: bool) -> tuple[Past, SolveErrors | None]:
+def _empty_memory(memory: Memory, recursion: Any, position: Position, noisy: bool) -> tuple[Past, TauErrors | None]:
     u, g = by_output(position.fitted), by_output(position.learner.iterate.coefficients)
-    errors = SolveErrors.start(memory.size, len(u), memory.table_dtype(u.dtype)) if noisy else None
+    errors = TauErrors.start(memory.size, len(u), memory.table_dtype(u.dtype)) if noisy else None
     return Past.start(memory, recursion, u, g), errors
 
 

@@ -13,7 +13,7 @@ from gdinfer.descent.step import Position
 from gdinfer.diagnostics.flags import SPOILS_ALL
 from gdinfer.diagnostics.monitor import Monitor
 from gdinfer.inference.debiasing import Geometry
-from gdinfer.onsager.errors import SolveErrors
+from gdinfer.onsager.errors import TauErrors
 from gdinfer.onsager.past import Past
 from gdinfer.onsager.twins import Twins
 
@@ -30,7 +30,7 @@ class State:
     position: Position
     past: Past
     twins: Twins | None
-    errors: SolveErrors | None
+    errors: TauErrors | None
     geometry: Geometry
     monitor: Monitor
     fingerprint: Array

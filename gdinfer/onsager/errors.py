@@ -1,30 +1,48 @@
-"""How the sampling error of τ̃, which is a mean over the samples, grows in the forward substitution."""
+"""How the sampling error of τ̃, which is a mean over the samples, spreads to R and to ρ̃."""
 
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer.onsager.recursion import Solved
+from gdinfer._kernels import pseudo_inverse, put
+from gdinfer.onsager.recursion import echo
 from gdinfer.onsager.sides import ERROR_DRAWS
 from gdinfer.onsager.slots import Join
 
 
-class SolveErrors(NamedTuple):
-    """An error δτ̃ moves R = τ̃⁻¹U by −(τ̃⁻¹δτ̃) R. This holds the sums of τ̃⁻¹δτ̃, for each draw of the error."""
+class TauErrors(NamedTuple):
+    """To first order, an error δτ̃ moves R = τ̃⁻¹U by −(τ̃⁻¹δτ̃) R, and ρ̃ by about ρ̃ δτ̃ ρ̃.
 
-    solved: Solved
+    Attributes:
+        sums: (slots, k, 2 · draws + 1, slots, k). Along the middle axis: the rows of τ̃⁻¹δτ̃ for each draw of the
+            error, those of δτ̃ ρ̃, and those of the gradient point's ρ̃.
+    """
+
+    sums: Array
 
     @classmethod
-    def start(cls, size: int, k: int, dtype: Any) -> "SolveErrors":
-        return cls(Solved.start(size, jnp.zeros((k, ERROR_DRAWS, size, k), dtype)))
+    def start(cls, size: int, k: int, dtype: Any) -> "TauErrors":
+        return cls(jnp.zeros((size, k, 2 * ERROR_DRAWS + 1, size, k), dtype))
 
-    def extend(self, slot: Array, tau_tilde: Array) -> tuple["SolveErrors", Array]:
-        """Given the row and the draws of its error, the rows (draws, k, slots, k) of τ̃⁻¹δτ̃."""
-        stacked = tau_tilde.astype(self.solved.sums.dtype)
-        draws = jnp.pad(stacked[1:], ((0, ERROR_DRAWS + 1 - len(stacked)), (0, 0), (0, 0), (0, 0)))
-        solved, rows = self.solved.extend(slot, stacked[0], draws.swapaxes(0, 1))
-        return SolveErrors(solved), rows.swapaxes(0, 1).astype(tau_tilde.dtype)
+    def extend(self, slot: Array, tau_tilde: Array, rho_point: Array, rho_tilde: Array) -> tuple["TauErrors", Array, Array]:
+        """From the stacked rows of this step, and the ρ̃ of its gradient point: draws of τ̃⁻¹δτ̃, and the stacked ρ̃."""
+        dtype, here = self.sums.dtype, (jnp.arange(len(self.sums)) == slot)[:, None]
+        tau, point = tau_tilde[0].astype(dtype), rho_point.astype(dtype)
+        draws = _all_draws(tau_tilde)[1:].astype(dtype).swapaxes(0, 1)
+        diagonal = jnp.where(here, tau, 0).sum(1)
+        tau_earlier, rho = jnp.where(here, 0, tau), rho_tilde[0].astype(dtype)
+        solved = jnp.tensordot(pseudo_inverse(diagonal), draws - echo(tau_earlier, self.sums[:, :, :ERROR_DRAWS]), 1)
+        fed = echo(draws, put(self.sums[:, :, -1], slot, point))
+        errors = TauErrors(put(self.sums, slot, jnp.concatenate([solved, fed, point[:, None]], 1)))
+        shifts = echo(rho, errors.sums[:, :, ERROR_DRAWS:-1])
+        solved, shifts = (x.swapaxes(0, 1).astype(tau_tilde.dtype) for x in (solved, shifts))
+        return errors, solved, _all_draws(rho_tilde) + jnp.pad(shifts, ((1, 0), (0, 0), (0, 0), (0, 0)))
 
-    def joined(self, join: Join) -> "SolveErrors":
-        return SolveErrors(Solved(join.nudges(join.sums(self.solved.sums), 3)))
+    def joined(self, join: Join) -> "TauErrors":
+        return TauErrors(join.nudges(join.sums(self.sums), 3))
+
+
+def _all_draws(stacked: Array) -> Array:
+    """A side whose units all respond alike has no error."""
+    return jnp.pad(stacked, ((0, ERROR_DRAWS + 1 - len(stacked)), (0, 0), (0, 0), (0, 0)))
