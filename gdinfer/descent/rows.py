@@ -26,6 +26,14 @@ class Derivatives(NamedTuple):
     head: tuple[Array, ...]
 
 
+class Assessment(NamedTuple):
+    """The mean loss, its standard error as a mean over rows, and the (k, m) slopes."""
+
+    mean: Array
+    stderr: Array
+    slope: Array
+
+
 def off_zero(x: Array) -> Array:
     """Step off an exact 0, where autodiff gets hand-written kinks wrong and every zero start lands."""
     return jnp.where(x == 0, x + jnp.finfo(x.dtype).eps ** 2, x)
@@ -40,14 +48,12 @@ def row_losses(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) 
     return over_rows(lambda f, p, target: _value(descent, f, p, target, head, t), descent.loss, predictions, y)
 
 
-def assess(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) -> tuple[Array, Array, Array]:
-    """The mean loss, its standard error as a mean over rows, and the (k, m) slopes."""
-
+def assess(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) -> Assessment:
     def one_row(loss: Function, prediction: Array, target: Any) -> Any:
         return jax.value_and_grad(lambda p: _value(descent, loss, p, target, head, t))(prediction)
 
     values, slope = over_rows(one_row, descent.loss, predictions, y)
-    return values.mean(), root(values.var() / max(len(values) - 1, 1)), by_output(slope)
+    return Assessment(values.mean(), root(values.var() / max(len(values) - 1, 1)), by_output(slope))
 
 
 def row_derivatives(descent: Descent, loss: Function, prediction: Array, target: Any, head: Any, t: Any) -> Any:

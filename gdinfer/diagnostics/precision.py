@@ -6,15 +6,19 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._kernels import quotient
+from gdinfer.descent.rows import Assessment
 from gdinfer.diagnostics.flags import Flag, raised
 from gdinfer.onsager.past import Discarded
+
+_GAP_SHARE = 0.15
 
 
 class Precision(NamedTuple):
     """Each is 0 where it is not measured.
 
     Attributes:
-        risk_noise: The risk's error from the noise in ρ̃, over its standard error.
+        risk_noise: The risk's error from the noise in ρ̃, over what is tolerated: its standard error, and a share
+            of its gap to the training loss.
         interval_noise: The debiased iterate's error from the noise in τ̃, over σ.
         risk_drift: What this step's join changed the risk by, over the spread of the rows' losses.
         interval_drift: What it changed R by, over R's size.
@@ -27,13 +31,13 @@ class Precision(NamedTuple):
 
 
 def measure(
-    rho_tilde: Array, u: Array, slope: Array, stderr: Array, interval_noise: Any, discarded: Discarded | None
+    rho_tilde: Array, u: Array, risk: Assessment, train_loss: Any, interval_noise: Any, discarded: Discarded | None
 ) -> Precision:
-    """From the stacked row of ρ̃, the sums of u, and the (k, m) slopes of the loss at the test predictions."""
-    m, noise = slope.shape[1], 0.0
+    """From the stacked row of ρ̃, the sums of u, and the loss at the test predictions."""
+    (_, stderr, slope), m, noise = risk, u.shape[-1], 0.0
     if len(rho_tilde) > 1:
         shifts = jnp.einsum("piaj,aji->p", rho_tilde[1:], u @ slope.T) / m
-        noise = quotient(jnp.sqrt(jnp.mean(shifts**2)), stderr)
+        noise = quotient(jnp.sqrt(jnp.mean(shifts**2)), stderr + _GAP_SHARE * jnp.abs(risk.mean - train_loss))
     if discarded is None:
         return Precision(noise, interval_noise, 0.0, 0.0)
     drift = quotient(jnp.abs(jnp.vdot(discarded.predictions, slope)) / m, stderr * m**0.5)

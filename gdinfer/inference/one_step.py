@@ -63,16 +63,16 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
 
     # Record.
     train_loss = row_losses(descent, after.fitted, y, iterate.head, tick.step).mean()
-    risk, risk_stderr, test_slope = assess(descent, held_out, y, iterate.head, tick.step)
+    risk = assess(descent, held_out, y, iterate.head, tick.step)
     variance = jnp.diag(debiased.covariance)
     interval_noise, energy_noise, rho_draws = 0.0, jnp.zeros_like(variance), rows.rho_tilde
     if errors is not None:
         errors, shifts, rho_draws = errors.extend(slot, rows.tau_tilde, rho_point, rows.rho_tilde)
         interval_noise, energy_noise = _noise(debiased, echo(shifts, past.solved.sums[1]))
-    precision = measure(rho_draws, past.u, test_slope, risk_stderr, interval_noise, discarded)
+    precision = measure(rho_draws, past.u, risk, train_loss, interval_noise, discarded)
     seen = Observation(
         update, jumped, derivatives, iterate.coefficients - before.learner.iterate.coefficients,
-        before.fitted, after.fitted, train_loss, risk, variance.mean(), precision,
+        before.fitted, after.fitted, train_loss, risk.mean, variance.mean(), precision,
     )  # fmt: skip
     monitor = state.monitor
     if isinstance(recursion, Probed) and len(u) == 1:
@@ -93,8 +93,8 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
         covariance=debiased.covariance.reshape(2 * descent.prediction_shape),
         scores=by_unit(debiased.scores, outputs),
         loo_predictions=held_out,
-        risk=risk,
-        risk_stderr=risk_stderr,
+        risk=risk.mean,
+        risk_stderr=risk.stderr,
         train_loss=train_loss,
         flags=flags,
         signal_energy=per_output(debiased.energy),

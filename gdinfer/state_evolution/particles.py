@@ -12,7 +12,7 @@ from jax import Array
 
 from gdinfer._kernels import by_output, by_unit, put
 from gdinfer.descent.description import Clock, Descent
-from gdinfer.descent.rows import assess, derivatives, row_losses, step_weights
+from gdinfer.descent.rows import Assessment, assess, derivatives, row_losses, step_weights
 from gdinfer.descent.step import whole_gradient
 from gdinfer.descent.update import Parameters, extrapolate
 from gdinfer.diagnostics.monitor import Monitor, Observation, Update
@@ -139,7 +139,7 @@ def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -
     seen = Observation(
         Update(before.copies.first, move, tick), jumped, found, iterate.coefficients - before.copies.iterate.coefficients,
         before.fitted, fitted, train_loss, risk, jnp.diag(covariance).mean(),
-        measure(rho_tilde, past.u, test_slope, risk_stderr, 0.0, discarded),
+        measure(rho_tilde, past.u, Assessment(risk, risk_stderr, test_slope), train_loss, 0.0, discarded),
     )  # fmt: skip
     monitor, flags = before.monitor.check(descent, y, clock, seen, sized)
     at_point, rows = extrapolate(descent, fitted, before.fitted, tick), jnp.stack([tau_tilde[0], rho_tilde[0]])
