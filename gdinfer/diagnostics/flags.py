@@ -37,8 +37,8 @@ class Flag(enum.IntFlag):
         UNRESOLVED: With `Correlated`, a step so far had no curvature to measure the matrices by.
         POOR_APPROXIMATION: The memory has too few slots.
         COARSE_INTERVALS: It has too few for the intervals. The risk still holds.
-        NOISY: A few coordinates dominate ρ, so that its sampling error spoils the risk.
-        NOISY_INTERVALS: The sampling error of τ has grown large in the debiased iterate. The risk still holds.
+        NOISY: A few terms dominate τ or ρ, so that their sampling error spoils the risk.
+        NOISY_INTERVALS: Negative curvature has amplified the sampling error of τ. The risk may still be close.
         FITTED_START: `init` looks fitted to this A.
         IDENTICAL_UNITS: Two outputs have the same coefficients and gradient. The risk still holds.
         LARGE_HEAD: The head has too many numbers to count as known.
@@ -131,11 +131,12 @@ CAUSES = ERRORS | {
     'Give memory= more slots, such as 96, or "exact".',
     Flag.COARSE_INTERVALS: "The memory has too few slots for the intervals; the risk holds. "
     'Give memory= more slots, such as 96, or "exact".',
-    Flag.NOISY: "A few coordinates dominate the Onsager matrix rho, so the risk and the intervals may be far off. "
-    "The update is too steep somewhere: lower the step size or the momentum, raise an adaptive optimiser's eps or "
+    Flag.NOISY: "A few terms dominate the Onsager matrices, so the risk and the intervals may be far off. "
+    "Descent is too steep somewhere: lower the step size or the momentum, raise an adaptive optimiser's eps or "
     "a concave penalty's gamma, or use cross_validate for the risk.",
     Flag.NOISY_INTERVALS: "The sampling error of the Onsager matrix tau has grown large, as it does while descent "
-    "leaves a saddle, so the intervals do not hold; the risk does. Use other steps, a better start or more samples.",
+    "leaves a saddle, so the intervals do not hold and the risk may be low. Use a better start, such as "
+    "gdinfer.spectral_start, or more samples.",
     Flag.FITTED_START: "init looks fitted to this A, so the risk would be too low and the intervals wrong. To go on "
     "from an earlier fit, keep its state: gdinfer.start, then gdinfer.advance. For a spectral start, use "
     "gdinfer.spectral_start.",

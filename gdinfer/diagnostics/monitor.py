@@ -18,7 +18,7 @@ from gdinfer.diagnostics.start import identical_units
 from gdinfer.onsager.linearisation import may_couple
 
 # The mean square swing of the predictions, in units of σ², from which coverage suffers.
-_HARMFUL_SWING = 0.12
+_HARMFUL_SWING = 0.16
 
 
 class Update(NamedTuple):
@@ -34,7 +34,7 @@ class Observation(NamedTuple):
 
     Attributes:
         update: What the update was given.
-        steep: Whether a secant had to replace its derivative.
+        jumped: Whether its twins straddled a jump.
         derivatives: The loss's.
         change: Of the coefficients.
         before: The predictions before the step.
@@ -46,7 +46,7 @@ class Observation(NamedTuple):
     """
 
     update: Update
-    steep: Array
+    jumped: Array
     derivatives: Derivatives
     change: Array
     before: Array
@@ -66,8 +66,9 @@ class Monitor(NamedTuple):
         first: The predictions at which the update rule began.
         ceiling: The training loss that counts as divergence.
         motion: How the iterate has been moving.
-        suspect: With an optimiser, the update that is next probed for a jump: the latest steep one, if any.
-        pending: Whether that one was steep.
+        suspect: With an optimiser, the update that is next probed for a jump: the latest that its twins
+            found to jump, if any.
+        pending: Whether there was one.
         jumps: How many probed updates jumped.
     """
 
@@ -102,20 +103,20 @@ class Monitor(NamedTuple):
         if descent.optimizer is None and not descent.minibatch:  # those jitter by design, and inference follows them
             flags |= raised(motion.swing(seen.before, seen.after) > _HARMFUL_SWING * seen.variance, Flag.OSCILLATING)
         flat = is_flat(seen.derivatives.curvature)
-        lasting, passing = precision_flags(seen.precision)
+        lasting = precision_flags(seen.precision, seen.derivatives.curvature, flat)
         monitor = self._replace(flags=flags | jnp.where(stable(flags), lasting, 0), motion=motion)
         if self.suspect is not None:
-            newer = seen.steep | ~self.pending
+            newer = seen.jumped | ~self.pending
             suspect = jax.tree.map(lambda new, old: jnp.where(newer, new, old), seen.update, self.suspect)
             monitor = monitor._replace(
-                suspect=suspect, pending=self.pending | seen.steep, kinked=self.kinked | seen.steep
+                suspect=suspect, pending=self.pending | seen.jumped, kinked=self.kinked | seen.jumped
             )
 
         # Probes are dear, so they come at steps 1, 2, 4, 8, … and at the last.
         due = (clock.entry & (clock.entry + 1) == 0) | (clock.entry == descent.steps - 1)
         if may_couple(descent) or not descent.loss.vetted:
             monitor = lax.cond(due, lambda m: m._probed(descent, y, seen, sized), lambda m: m, monitor)
-        passing = jnp.where(flat, Flag.FLAT.value, passing)
+        passing = raised(flat, Flag.FLAT)
         if (descent.outputs or 1) > 1:
             same = identical_units(seen.update.learner.iterate.coefficients, seen.derivatives.slope)
             passing = jnp.where(same, Flag.IDENTICAL_UNITS.value, passing)
@@ -134,7 +135,7 @@ class Monitor(NamedTuple):
             findings.append((raised(mixes, Flag.COUPLED) | raised(couples & (not sized), Flag.NEEDS_SIZE), False))
         if self.suspect is not None:
             jumped, kinked = probe_optimizer(descent, *self.suspect)
-            # The secant of `linearise` accounts for one jump, but not for jumps that feed on each other.
+            # The twins account for one jump, but not for jumps that feed on each other.
             jumps += jumped & self.pending
             findings.append((raised(jumps > 1, Flag.UPDATE_JUMPS | Flag.OPTIMIZER_JUMPS), kinked))
         flags, kinked = self.flags, self.kinked

@@ -10,7 +10,10 @@ from gdinfer.descent.rows import Assessment
 from gdinfer.diagnostics.flags import Flag, raised
 from gdinfer.onsager.past import Discarded
 
-_GAP_SHARE = 0.15
+_GAP_SHARE = 0.15  # noise that is a small part of the Onsager correction averages out, and leaves no bias
+_SADDLE_NOISE = 0.5
+_RISK_DRIFT = 1e9
+_INTERVAL_DRIFT = 1e9
 
 
 class Precision(NamedTuple):
@@ -44,8 +47,16 @@ def measure(
     return Precision(noise, interval_noise, drift, discarded.scores)
 
 
-def precision_flags(found: Precision) -> tuple[Array, Array]:
-    """The flags that last from here on, and those of this step alone."""
-    lasting = raised(found.risk_noise > 1e9, Flag.NOISY) | raised(found.risk_drift > 1e9, Flag.POOR_APPROXIMATION)
-    lasting |= raised(found.interval_drift > 1e9, Flag.COARSE_INTERVALS)
-    return lasting, raised(~jnp.less_equal(found.interval_noise, 1e9), Flag.NOISY_INTERVALS)
+def precision_flags(found: Precision, curvature: Array, flat: Array) -> Array:
+    """The flags that last from here on.
+
+    σ takes in the noise of τ̃ as long as descent contracts. Rows of negative curvature amplify it beyond that.
+    A `flat` step has a flag of its own, which passes.
+    """
+    concave = (jnp.diagonal(curvature).min() < 0) & ~flat
+    return (
+        raised(found.risk_noise > 1, Flag.NOISY)
+        | raised(concave & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
+        | raised(found.risk_drift > _RISK_DRIFT, Flag.POOR_APPROXIMATION)
+        | raised(found.interval_drift > _INTERVAL_DRIFT, Flag.COARSE_INTERVALS)
+    )
