@@ -46,7 +46,7 @@ def against_pandas(file: pathlib.Path) -> Iterator[list[str]]:
     ):
         frame.to_csv(file, index=False, **dialect)
         floor, ours = race(partial(pd.read_csv, file, **dialect), partial(gi.read_table, file, "y"), rounds=5)
-        yield [name, ms(floor), ms(ours), f"{ours / floor:.1f}", "5"]
+        yield [name, ms(floor), ms(ours), f"{ours / floor:.1f}"]
 
 
 def growth(file: pathlib.Path) -> Iterator[list[str]]:
@@ -61,13 +61,13 @@ def growth(file: pathlib.Path) -> Iterator[list[str]]:
             costs.append((seconds, peak / 2 ** (20 if sys.platform == "darwin" else 10)))
         (short, small), (long, large) = costs
         time, memory = f"{short:.1f} s → {long:.1f} s", f"{small:,.0f} MiB → {large:,.0f} MiB"
-        yield [name, f"{rows:,} → {10 * rows:,}", time, f"{long / short:.1f}", memory, f"{large / small:.1f}", "12"]
+        yield [name, f"{rows:,} → {10 * rows:,}", time, f"{long / short:.1f}", memory, f"{large / small:.1f}"]
 
 
 def main() -> None:
     with tempfile.TemporaryDirectory() as folder:
         file = pathlib.Path(folder) / "table.csv"
-        header = ["file", "`pandas.read_csv`", "`read_table`", "ratio", "target"]
+        header = ["file", "`pandas.read_csv`", "`read_table`", "ratio"]
         table(f"Reading {ROWS:,} rows of 13 columns", header, against_pandas(file))
-        header = ["new process", "rows", "time", "ratio", "peak memory", "ratio", "target"]
+        header = ["new process", "rows", "time", "ratio", "peak memory", "ratio"]
         table("Ten times the rows", header, growth(file))

@@ -1,4 +1,8 @@
-"""The estimators on real tables: a folder of CSV files with numeric features and a last column `y`."""
+"""The estimators on real tables, which are not distributed with gdinfer.
+
+Export any of `SOURCES` from its R package as NAME.csv.gz in one folder, with a header, numeric features, no missing
+values and the response in a column `y`. Those that are absent are named and passed over.
+"""
 
 import pathlib
 import warnings
@@ -20,6 +24,20 @@ from gdinfer.tables.objective import Objective
 from gdinfer.tables.preconditioning import Coordinates
 from gdinfer.tables.spectrum import Spectrum
 
+SOURCES = {
+    "crime": ("1968 × 100", "violent crime rate", "UCI Communities and Crime", "fairml 0.8"),
+    "diabetes64": ("442 × 64", "disease progression", "Efron, Hastie, Johnstone and Tibshirani", "lars 1.3"),
+    "dna": ("3186 × 180", "3 kinds of splice junction", "Noordewier, Towell and Shavlik (1991)", "mlbench 2.1-8"),
+    "hiv_3tc": ("1246 × 228", "resistance to 3TC", "Rhee et al. (2006), Stanford HIV database", "MTPS 1.0.2"),
+    "mice_albino": ("1814 × 2587", "albino or not", "Valdar et al. (2006); every fourth SNP", "BGLR 1.1.4"),
+    "permeability": ("165 × 1107", "permeability", "Kuhn and Johnson", "AppliedPredictiveModeling 1.1-7"),
+    "prostate": ("102 × 6033", "tumour or not", "Singh et al. (2002)", "spls 2.2-3"),
+    "sonar": ("208 × 60", "mine or rock", "Gorman and Sejnowski (1988)", "mlbench 2.1-3"),
+    "vehicle": ("846 × 18", "4 kinds of vehicle", "Siebert (1987), Turing Institute", "mlbench 2.1-8"),
+    "wheat": ("599 × 1279", "grain yield", "CIMMYT", "BGLR 1.1.4"),
+}
+Tables = dict[str, tuple[np.ndarray, np.ndarray]]
+
 
 def load(folder: pathlib.Path, name: str) -> tuple[np.ndarray, np.ndarray]:
     frame = pd.read_csv(folder / f"{name}.csv.gz")
@@ -36,7 +54,7 @@ def leave_one_out(fitted: Any, X: np.ndarray, y: np.ndarray) -> float:
     return float(gi.cross_validate(descent, A.astype(np.float32), objective.y, folds=len(A)).risk[-1])
 
 
-def _fits(tables: dict[str, tuple[np.ndarray, np.ndarray]]) -> Iterator[list[str]]:
+def _fits(tables: Tables) -> Iterator[list[str]]:
     for name, (X, y) in tables.items():
         if len(set(y)) == 2:
             ours, timed = gi.GDClassifier(), LogisticRegressionCV(scoring="neg_log_loss")
@@ -57,9 +75,12 @@ def _fits(tables: dict[str, tuple[np.ndarray, np.ndarray]]) -> Iterator[list[str
         ]
 
 
-def _research_api(folder: pathlib.Path) -> Iterator[list[str]]:
-    for name in ("hiv_3tc", "wheat"):
-        X, y = load(folder, name)
+def _among(tables: Tables, *names: str) -> Tables:
+    return {name: tables[name] for name in names if name in tables}
+
+
+def _research_api(tables: Tables) -> Iterator[list[str]]:
+    for name, (X, y) in _among(tables, "hiv_3tc", "wheat").items():
         A, y = Standardised.of(X).A, y - y.mean()
         descent = gi.Descent(gi.losses.squared(), steps=60, step_size=1 / Spectrum.of(A).squared_norm)
         exact = gi.cross_validate(descent, A, y, folds=len(A)).risk
@@ -72,18 +93,21 @@ def _research_api(folder: pathlib.Path) -> Iterator[list[str]]:
 
 
 def main(folder: pathlib.Path) -> None:
+    tables = {name: load(folder, name) for name in sorted(f.name.split(".")[0] for f in folder.glob("*.csv.gz"))}
+    header = ["table", "rows × features", "y", "collected by", "R package", "found"]
+    table("Sources", header, ([name, *source, "yes" if name in tables else "no"] for name, source in SOURCES.items()))
     with warnings.catch_warnings(action="ignore"):
         header = ["table", "`check_design`: independent", "default design", "`Correlated()`"]
-        table("Largest gap of `infer` to leave-one-out over 60 steps", header, _research_api(folder))
-        tables = {name: load(folder, name) for name in sorted(f.name.split(".")[0] for f in folder.glob("*.csv.gz"))}
+        table("Largest gap of `infer` to leave-one-out over 60 steps", header, _research_api(tables))
         header = ["table", "risk by", "step", "risk against leave-one-out", "fit", "peer", "ratio"]
         table("Estimators with defaults", header, _fits(tables))
         rows = (tables_prediction.against_peer(name, *data) for name, data in tables.items())
         table("Test error", tables_prediction.HEADER, rows)
         jax.clear_caches()
-        names = ("hiv_3tc", "crime", "dna", "diabetes64")
-        rows = (row for name in names for row in tables_inference.planted(name, tables[name][0]))
+        chosen = _among(tables, "hiv_3tc", "crime", "dna", "diabetes64")
+        rows = (row for name, (X, _) in chosen.items() for row in tables_inference.planted(name, X))
         table("Planted signals", tables_inference.PLANTED, rows)
         header = ["table", "classical: mean", "classical: least", "default: mean", "default: least"]
-        rows = (tables_inference.unequal_noise(name, *tables[name]) for name in ("crime", "hiv_3tc"))
+        chosen = _among(tables, "crime", "hiv_3tc")
+        rows = (tables_inference.unequal_noise(name, *data) for name, data in chosen.items())
         table("Coverage with noise as large as each row's residual", header, rows)

@@ -112,9 +112,8 @@ class Column(NamedTuple):
     def of(cls, cells: pa.Array, typed: np.ndarray, decimal: str | None) -> "Column":
         """`typed` marks the cells that the file stores as numbers, whose decimal mark is not in question."""
         if values := _plain(cells, typed, decimal):
-            return cls(
-                cells, np.arange(len(cells), dtype=np.int32), values, np.isnan(values["."]) & np.isnan(values[","])
-            )
+            words = np.isnan(values["."]) & np.isnan(values[","])
+            return cls(cells, np.arange(len(cells), dtype=np.int32), values, words)
         encoded = cells.dictionary_encode()
         text, codes = encoded.dictionary, np.asarray(encoded.indices)
         spelt = text

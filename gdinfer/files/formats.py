@@ -40,6 +40,8 @@ _FOREIGN = {
     rb"(?i)(\xef\xbb\xbf)?\s*<(\?xml|!doctype|html|table)": "HTML or XML",
     rb"(?i)(%[^\n]*\n|\s)*@relation": "an ARFF file",
 }
+_DAMAGED_ARCHIVE = OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile
+_DAMAGED_WORKBOOK = *_DAMAGED_ARCHIVE, LookupError, RuntimeError, SyntaxError, TypeError
 _FORMULA = re.compile(rb"<c ([^>]*)>\s*<f\b[^>]*(?:/>|>[^<]*</f>)\s*(?:<v>([^<]*))?")
 
 
@@ -56,7 +58,7 @@ def _unpacked(file: pathlib.Path) -> bytes:
             try:
                 while whole.write(stream.read(2**24)):
                     limits.require_within(limits.BYTES, whole.tell(), "bytes once unpacked")
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
+            except _DAMAGED_ARCHIVE as error:
                 raise ValueError(f"{file} is a damaged or truncated archive ({error}). Copy it again.") from None
             return whole.getvalue()
     return data
@@ -73,16 +75,7 @@ def read_sheet(
     if data.startswith(b"PK\x03\x04"):
         try:
             grid = _workbook(data, target, notes, sheet)
-        except (
-            zipfile.BadZipFile,
-            LookupError,
-            OSError,
-            EOFError,
-            RuntimeError,
-            SyntaxError,
-            TypeError,
-            zlib.error,
-        ) as error:
+        except _DAMAGED_WORKBOOK as error:
             raise ValueError(f"The file is a zip archive but no readable .xlsx ({error}). Save it as CSV.") from None
     elif sheet is not None:
         raise ValueError(f"{file} is not a workbook, so it has no sheets. Drop --sheet.")

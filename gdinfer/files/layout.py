@@ -38,13 +38,17 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     leave_out(start + np.flatnonzero(filled[start : rows[-1]] == 0), ": empty")
     body = rows[rows > start]
     aside = np.zeros(len(filled), bool)
-    aside[_footnotes(grid, body, filled, usual)] = True
+    seen = collections.Counter(j for i in body[:5] for j, cell in enumerate(grid.row(i)[:50]) if is_number(cell))
+    numeric = [j for j, count in seen.items() if count > len(body[:5]) / 2]
+    aside[_footnotes(grid, body, numeric, usual)] = True
+    if len(numeric) > 1:  # a row of units or questions under the names has words wherever the others have numbers
+        cells = [cell for j, cell in enumerate(grid.row(body[0])) if j in numeric and not re.match(MISSING, cell)]
+        aside[body[0]] |= len(cells) > 1 and not any(re.match(r"\W*\d", cell) for cell in cells)
     odd = body[(comment & ((filled < usual) | (grid.widths != width)))[body]]
     aside[odd] |= matches(leading.take(odd), r"^#+(\s|$)") | (filled[odd] == 1)
     lone = body[(filled[body] == 1) & (usual > 2)]  # a heading, unless it is a row with another separator
-    aside[lone] |= matches(leading.take(lone), rf"{LETTER}|^\W+$") & ~matches(
-        leading.take(lone), r"[,;|\t]-?\d|^[-+\d.eE]+$"
-    )
+    text = leading.take(lone)
+    aside[lone] |= matches(text, rf"{LETTER}|^\W+$") & ~matches(text, r"[,;|\t]-?\d|^[-+\d.eE]+$")
     for i in body[np.asarray(pc.equal(leading, leading[start]))[body] & (filled[body] == filled[start])]:
         aside[i] |= list(map(fold, filter(None, grid.row(i)))) == list(map(fold, filter(None, grid.row(start))))
     if aside.any():
@@ -101,16 +105,14 @@ def _header(grid: Grid, rows: np.ndarray, target: str, usual: int, width: int) -
     return start, names
 
 
-def _footnotes(grid: Grid, body: np.ndarray, filled: np.ndarray, usual: int) -> np.ndarray:
+def _footnotes(grid: Grid, body: np.ndarray, numeric: list[int], usual: int) -> np.ndarray:
     """The last rows, from one that opens a note on, if they lack most of the numbers that the others have."""
-    seen = collections.Counter(j for i in body[:5] for j, cell in enumerate(grid.row(i)[:50]) if is_number(cell))
-    numeric, start = [j for j, count in seen.items() if count > len(body[:5]) / 2], len(body)
+    filled, start = grid.filled, len(body)
     for k in range(len(body) - 1, max(0, len(body) - SAMPLE), -1):
         row = grid.row(body[k])
         lead, short = next(filter(None, row)), filled[body[k]] < usual
-        numbers = sum(
-            bool(is_number(row[j]) or (row[j] and re.match(MISSING, row[j]))) for j in numeric if j < len(row)
-        )
+        cells = [row[j] for j in numeric if j < len(row) and row[j]]
+        numbers = sum(bool(is_number(cell) or re.match(MISSING, cell)) for cell in cells)
         marked = _NOTE.match(lead) and not _NOTE.match(next(filter(None, grid.row(body[0]))))
         if not marked and (numbers > len(numeric) / 2 or not (numeric or short)):
             break

@@ -20,9 +20,10 @@ _WHO = "subj(ect)?|patient|participant|respondent|person|individual|user|custome
 _ID = re.compile(
     rf"(.*[\W_])?(id|uuid)|id[\W_].*|({_WHO})[\W_]?(id|n[or]\.?|num(ber)?|code|names?|#)?"
     r"|(row|obs|case|record|sample)[\W_]?(id|n[or]\.?|names?)|n[or]\.|names?|.*[\W_]code|zip(code)?|postcode"
+    r"|(p|pt|pat|s|sub|usubj|u|hh|fam|emp|cust|resp)id|seqn"
 )
 _INFINITE = r"(?i)^[+−-]?(inf|infinity|∞)$"
-_COUNTER = re.compile(r"index|idx|row|obs|case|record|sample|number|n[or]|#|\.\.\.1")
+_COUNTER = re.compile(r"index|idx|row|obs|case|record|sample|number|n[or]|(s|s[lr]|serial)\W*no\W*|#|\.\.\.1")
 
 
 def gaps(name: str, column: Column, na: Sequence[str] | None, categorical: bool, notes: list[str]) -> np.ndarray:

@@ -1,7 +1,6 @@
 """From a file to features and a target, with a note of everything that was left out or retyped."""
 
 import collections
-import dataclasses
 import difflib
 import itertools
 import pathlib
@@ -92,9 +91,9 @@ def read_table(
     target = _find([target], found.names, "--target", joined=False)[0]
     keep, categorical = _find(keep, found.names, "--keep"), _find(categorical, found.names, "--categorical")
     drop, roles = _find(drop, found.names, "--drop"), {"target": target}
-    for role, given in (("weights", weights), ("offset", offset), ("exposure", exposure)):
-        if given is not None:
-            roles[role] = _find([given], found.names, f"--{role}", joined=False)[0]
+    for role, name in (("weights", weights), ("offset", offset), ("exposure", exposure)):
+        if name is not None:
+            roles[role] = _find([name], found.names, f"--{role}", joined=False)[0]
     for role, name in roles.items():
         if name in drop:
             raise ValueError(f"{name!r} is the {role}, so it cannot be dropped.")
@@ -102,8 +101,6 @@ def read_table(
             raise ValueError(f"{name!r} cannot be both the {role} and the {others[0]}. Name another column.")
     if drop:
         notes.append(f"Left out, as asked: {listing(drop)}.")
-    kept = {*roles.values(), *keep, *categorical}
-    wishes = _Wishes(kept, set(categorical), None if na is None else _several(na), decimal)
 
     # Columns that are dropped still help to find the totals, whose label they may hold.
     scanned = each(lambda cells: Column.of(cells[0], cells[1], decimal), found.columns, len(found.lines))
@@ -116,10 +113,12 @@ def read_table(
     if not rows.any():
         raise ValueError(f"The file has a header but no rows of data. {' '.join(notes)}")
     frame, lines = {}, found.lines[rows]
+    kept, gaps = {*roles.values(), *keep, *categorical}, None if na is None else _several(na)
+    given = _Given(kept, set(categorical), gaps, decimal, overall, found.delimiter)
     for name, (cells, typed) in zip(found.names, found.columns, strict=True):
-        column = columns[name] if rows.all() else Column.of(cells.filter(rows), typed[rows], decimal)
         if name not in drop:
-            frame[name] = _typed(name, column, lines, wishes, overall, likely[name], found.delimiter, notes)
+            column = columns[name] if rows.all() else Column.of(cells.filter(rows), typed[rows], decimal)
+            frame[name] = _typed(name, column, lines, given, likely[name], notes)
     if "," in overall and not decimal:
         notes.append("Read commas in numbers as decimal marks.")
     frame = _complete({name: x for name, x in frame.items() if x is not None}, lines, drop_missing, notes)
@@ -146,24 +145,18 @@ def _set_aside(column: pd.Series, role: str, notes: list[str]) -> pd.Series:
     return np.log(column) if role == "exposure" else column
 
 
-@dataclasses.dataclass
-class _Wishes:
+class _Given(NamedTuple):
+    """The user's wishes, and the decimal marks and delimiter of the whole file."""
+
     kept: set[str]
     categorical: set[str]
     na: list[str] | None
     decimal: str | None
+    marks: set[str]
+    delimiter: str | None
 
 
-def _typed(
-    name: str,
-    column: Column,
-    lines: np.ndarray,
-    wishes: _Wishes,
-    overall: set[str],
-    likely: str,
-    delimiter: str | None,
-    notes: list[str],
-) -> Any:
+def _typed(name: str, column: Column, lines: np.ndarray, given: _Given, likely: str, notes: list[str]) -> Any:
     """A column as floats or as categories, or None if it is no feature."""
     longest, subject = pc.max(pc.binary_length(column.text)).as_py(), f"A cell of {name!r}"
     limits.require_within(limits.CELL_LENGTH, longest, "bytes", subject, "Leave the column out with --drop.")
@@ -172,15 +165,15 @@ def _typed(
             f"The column {name!r} has a formula with no saved value, on line {lines[column.first(unsaved)[0]]}. Open "
             "the workbook in a spreadsheet, recalculate and save it, or leave the column out with --drop."
         )
-    missing = meaning.gaps(name, column, wishes.na, name in wishes.categorical, notes)
-    numeric = name not in wishes.categorical and meaning.holds_numbers(column, missing)
+    missing = meaning.gaps(name, column, given.na, name in given.categorical, notes)
+    numeric = name not in given.categorical and meaning.holds_numbers(column, missing)
     role: str | None = "numbers" if numeric else "labels"
-    if name not in wishes.kept:
+    if name not in given.kept:
         role = meaning.role(name, column, missing, column.values[likely][column.codes] if numeric else None, notes)
     if role == "numbers":
-        mark = wishes.decimal or meaning.decimal_mark(name, column, overall, delimiter, notes)
+        mark = given.decimal or meaning.decimal_mark(name, column, given.marks, given.delimiter, notes)
         return meaning.numbers(name, column, missing, mark, lines, notes)
-    if role and not numeric and name not in wishes.categorical and (~column.words & ~missing).any():
+    if role and not numeric and name not in given.categorical and (~column.words & ~missing).any():
         text = quoted(column.first(column.words & ~missing)[1])
         notes.append(f"{name!r} mixes numbers with text such as {text}; read it as categories.")
     return role and meaning.categories(name, column, missing, notes)

@@ -4,16 +4,18 @@ import re
 
 import numpy as np
 
-from gdinfer.files.cells import Column
+from gdinfer.files.cells import Column, matches
 from gdinfer.files.grid import on_lines
 
 _MAIN = (
     r"sub-? ?totals?|sous-total|zwischensumme|total[ei]?s?|totaux|totaal|summe|sum|(ins)?gesamt|overall"
-    r"|averages?|avg|means?|mittelwert|durchschnitt|moyenne|promedio|median"
+    r"|(gesamt)?ergebnis|summ?a|razem|averages?|avg|means?|mittelwert|durchschnitt|moyenne|promedio|median"
 )
 _WORDS = rf"{_MAIN}|all|min(imum)?|max(imum)?|std|stdev|sd|count"
-_LABEL = rf"(?i)^({_WORDS})\b|\b({_WORDS})[ :.)]*$|^(合計|合计|总计|平均|[Ии]того|[Вв]сего)"
+_LABEL = rf"(?i)^({_WORDS})\b|\b({_WORDS})[ :.)]*$|[合小総总][計计]|^平均|[Ии]тог|^[Вв]сего"
 _BARE = rf"(?i)(grand |overall |weighted )?({_MAIN})\W*"
+_SIZE = r"(?i)^(count|n)\W*$"
+_STATISTIC = rf"{_SIZE}|^(sem?|s\.[de]\.|st(an)?d\w*\W* ?(dev|err)\w*|var(iance)?|range|iqr|cv|q[13]|\d\d?%)\W*$"
 _CERTAIN = r"(?i)(sub-? ?total|grand total|sous-total|zwischensumme)s?\W*"
 
 
@@ -50,6 +52,12 @@ def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, mo
     return agree.max(0), tell
 
 
+def _named_once(columns: list[Column], pattern: str) -> np.ndarray:
+    """The rows with such a label in the first column that has any labels, and with no other row's."""
+    column = next((column for column in columns if column.words.any()), columns[0])
+    return (matches(column.text, pattern) & (np.bincount(column.codes) == 1))[column.codes]
+
+
 @np.errstate(over="ignore", invalid="ignore")
 def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarray, notes: list[str]) -> np.ndarray:
     """Which rows are totals or averages. A label such as "average" may be a category, so the numbers decide."""
@@ -73,13 +81,17 @@ def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarr
         if len(rows) and plain.sum() > 1:
             agree, tell = _agreement(values, plain, rows, 0.1)
             sound = np.sum((2 * agree >= tell) & (agree > 0))
-            totals[rows] |= sound >= max(0.75 * np.count_nonzero(tell), len(rows) / 2) and agree.sum() >= min(
-                2, len(values)
-            )
-    # A closing "Total" may be weighted, so it need not add up, and nor need a "Max" that follows it.
-    closing = np.logical_and.accumulate((labelled | totals)[::-1])[::-1]
-    totals |= np.logical_or.accumulate(bare & closing) & (len(lines) > 5)
-    for row in np.flatnonzero(~totals)[[0, -1]] if (~totals).sum() > 5 else ():  # with no label, or an unknown one
+            enough = max(0.75 * np.count_nonzero(tell), len(rows) / 2)
+            totals[rows] |= sound >= enough and agree.sum() >= min(2, len(values))
+    # A closing "Total" may be weighted, so it need not add up, and nor need a "Max" or an "SD" that follows it.
+    if bare.any() and len(lines) > 5:
+        closing = np.logical_and.accumulate((labelled | totals | _named_once(columns, _STATISTIC))[::-1])[::-1]
+        if (bare & closing).any():
+            totals |= np.logical_or.accumulate((bare | _named_once(columns, _SIZE)) & closing)
+    # With no label, or an unknown one, a total is at either end or has the largest numbers.
+    rest = np.flatnonzero(~totals)
+    peaks = [rest[np.nan_to_num(column[rest]).argmax()] for column in values if len(rest) > 5]
+    for row in dict.fromkeys([rest[0], rest[-1], max(peaks, key=peaks.count)]) if peaks else ():
         plain = ~totals
         plain[row] = False
         agree, tell = _agreement(values, plain, np.array([row]), 0.01)

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import optimize, special
 
 from gdinfer import models
-from gdinfer.diagnostics.flags import SPOILS_INTERVALS, InferenceWarning, describe
+from gdinfer.diagnostics.flags import SPOILS_INTERVALS, Flag, InferenceWarning, describe
 from gdinfer.inference.correlated import Correlated
 from gdinfer.inference.debiasing import Evidence as PathEvidence
 from gdinfer.inference.inputs import prepare
@@ -25,6 +25,7 @@ from gdinfer.tables.summary import Evidence
 
 # Intervals hold at every step and the correlated form costs T², so its run is cut off here.
 _PROBED_STEPS = 32
+_IMPRECISE = Flag.NOISY | Flag.NOISY_INTERVALS | Flag.POOR_APPROXIMATION | Flag.COARSE_INTERVALS
 _LOOSEST_STRENGTH = 0.35  # relative standard error, beyond which log-odds would be all but unbounded
 
 
@@ -55,8 +56,18 @@ def _run(
     return jax.device_get(path), chosen, design, columns
 
 
+def _sound_row(path: Path, wanted: int | None = None) -> int:
+    """The step nearest to `wanted`, or else of least risk, at which intervals hold. Any such step will do."""
+    cost = np.nan_to_num(path.risk, nan=np.inf) if wanted is None else np.abs(np.arange(len(path.flags)) - wanted)
+    return int(np.lexsort((cost, path.flags & SPOILS_INTERVALS != 0))[0])
+
+
 def _cause(path: Path, row: int) -> str:
-    return describe(path.flags[row : row + 1], among=SPOILS_INTERVALS)[0].split(": ", 1)[1]
+    causes = describe(path.flags[row : row + 1], among=SPOILS_INTERVALS & ~_IMPRECISE.value)
+    if causes:
+        return causes[0].split(": ", 1)[1]
+    # The flags' own remedies are arguments of `infer`, which an estimator does not take.
+    return "The debiased estimates are too imprecise at every step. Collect more rows, or keep fewer features."
 
 
 def feature_tests(
@@ -69,7 +80,7 @@ def feature_tests(
 ) -> tuple[np.ndarray | None, str]:
     """With several classes, the p-value of each column of A for having no effect on any; or why there is none."""
     path, _, _, columns = _run(table, spectrum, objective.against_first_class(), None, covariance, independent, seed)
-    row = int(np.nan_to_num(path.risk, nan=np.inf).argmin())
+    row = _sound_row(path)
     if path.flags[row] & SPOILS_INTERVALS:
         return None, _cause(path, row)
     pvalues = np.full(table.A.shape[1], np.nan)
@@ -91,8 +102,7 @@ def debiased_evidence(
     path, chosen, design, columns = _run(table, spectrum, objective, curve.path, covariance, False, seed)
     shrink = (table.A.shape[1] / len(columns)) ** 0.5
     # A robust fit counts its steps from a warm start, and this run from 0.
-    row = int(np.nanargmin(np.r_[path.risk, np.inf])) if objective.robust else curve.best
-    row = min(row, len(path.flags) - 1)
+    row = _sound_row(path, None if objective.robust else curve.best)
 
     evidence = _read(path, row, chosen, objective, design, labels)
     if evidence.estimate is not None and evidence.classical is not None:

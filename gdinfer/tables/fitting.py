@@ -55,7 +55,8 @@ def fit_path(
             return follow(objective.descent(design.shape, norm, steps, strength, l1_ratio), design, objective.targets)
 
         fits = (Fit(_stable(objective, functools.partial(attempt, alpha)), alpha, method) for alpha in alphas)
-        fit = min(fits, key=lambda fit: fit.curve.risk.min())
+        # A curve that cannot be compared may be the best, so it comes first and the caller sees it.
+        fit = min(fits, key=lambda fit: (not fit.curve.imprecise, fit.curve.risk.min()))
         fit.curve.coefficients = coordinates.expand(fit.curve.coefficients)
         return fit
 
@@ -80,7 +81,7 @@ def fit_path(
         return validated()
     settled = validated() if objective.robust else None
     fit = best(Coordinates.plain(spectrum), min(max_steps, _INFERRED_STEPS), "Onsager correction", inferred_curve)
-    short = fit.curve.falling and max_steps > _INFERRED_STEPS
+    short = fit.curve.imprecise or (fit.curve.falling and max_steps > _INFERRED_STEPS)
     if not short and (settled is None or fit.curve.risk.min() < settled.curve.risk.min() + settled.curve.stderr):
         return fit
     settled = settled or validated()

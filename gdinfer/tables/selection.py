@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import UNSTABLE, raise_errors
+from gdinfer.diagnostics.flags import UNSTABLE, Flag, raise_errors
 from gdinfer.inference.inputs import Data, prepare
 from gdinfer.inference.path import Path
 from gdinfer.inference.run import unreported
@@ -17,6 +17,7 @@ from gdinfer.inference.validation import fold_starts, fold_step
 from gdinfer.tables import rowwise
 
 _CHUNK = 16  # steps between looks at the risk
+_IMPRECISE_RISK = Flag.NOISY | Flag.POOR_APPROXIMATION
 _FOLD_BUDGET = 4e6  # folds × entries of A, above which leave-one-out gives way to fewer folds
 
 
@@ -33,6 +34,7 @@ class Curve:
         falling: Whether more steps would have helped.
         path: The run of `infer` that gave the risk, if one did.
         approach: Where the folds stood near the best step, or None for the start.
+        imprecise: Whether the recursion flagged its own risk before the minimum was clear.
     """
 
     risk: np.ndarray
@@ -43,6 +45,7 @@ class Curve:
     falling: bool
     path: Path | None = None
     approach: Any = None
+    imprecise: bool = False
 
     @property
     def best(self) -> int:
@@ -59,14 +62,17 @@ def still_falling(risk: np.ndarray) -> bool:
 
 
 def inferred_curve(descent: Descent, A: Any, y: Any) -> Curve | None:
-    """The curve of `infer` for independent features, or None if descent was unstable."""
+    """The curve of `infer` for independent features, up to any step where it is imprecise; or None if unstable."""
     path = jax.device_get(unreported(descent, prepare(descent, A, y, None, None, None)))
     raise_errors(path.flags)
     if (path.flags & UNSTABLE).any():
         return None
-    best = path.risk.argmin()
+    sound = int(np.logical_and.accumulate(path.flags & _IMPRECISE_RISK == 0).sum())
+    risk = path.risk[: max(sound, 1)]
+    best, falling = risk.argmin(), still_falling(risk)
     found = path.iterates[best], path.intercepts[best], path.loo_predictions[best]
-    return Curve(path.risk, float(path.risk_stderr[best]), *found, still_falling(path.risk), path)
+    imprecise = sound < len(path.risk) and (falling or sound < _CHUNK)
+    return Curve(risk, float(path.risk_stderr[best]), *found, falling, path, imprecise=imprecise)
 
 
 def fold_count(m: int, n: int) -> int:

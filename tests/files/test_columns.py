@@ -98,7 +98,7 @@ def test_codes_with_leading_zeros_are_labels(column):
     assert column(cells, keep=["x"])[0] == [2134, 10027, 60637] * 3
 
 
-@pytest.mark.parametrize("name", ["id", "Subject", "patient_id", "userID", "participant no."])
+@pytest.mark.parametrize("name", ["id", "Subject", "patient_id", "userID", "participant no.", "PID", "hhid"])
 def test_a_repeated_id_is_never_a_number(name, column):
     values, notes = column(np.arange(60) // 3, name)
     assert values is None and "values repeat" in notes
@@ -121,7 +121,7 @@ def test_a_measurement_named_like_an_id_is_kept(name, cells, column):
     assert column(cells, name) == (cells, "")
 
 
-@pytest.mark.parametrize("name", ["No", "No.", "#", "index", "ID"])
+@pytest.mark.parametrize("name", ["No", "No.", "#", "index", "ID", "Sr. No.", "SEQN"])
 def test_row_numbers_are_left_out_in_any_order(name, column):
     values, notes = column([4, 2, 7, 1, 3, 6, 5], name)
     assert values is None and repr(name) in notes

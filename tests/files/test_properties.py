@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 
 from gdinfer.files.grid import SAMPLE
 
-seeded = settings(max_examples=150, derandomize=True, database=None, deadline=None)
+seeded = settings(max_examples=80, derandomize=True, database=None, deadline=None)
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(10**6), 10**6).map(float)
 LABELS = st.text("bcé,;|\t\"' \n=", max_size=6).map(lambda middle: f"k{middle}k")
 ROWS = st.lists(

@@ -53,6 +53,8 @@ LAYOUTS = {
     "footnote as wide as the table": text(*CSV, "Source: Census, table 4, 2019"),
     "footnotes": text(*CSV, "", "* provisional, may change", "Notes: a, b and y are means, in kg, by farm"),
     "footnote between spaces": text(*SPACED, "", "Collected in spring 2019"),
+    "units": text(CSV[0], "(kg),m2,%", *CSV[1:]),
+    "questions": text(CSV[0], "How heavy?,How old?,Score", *CSV[1:]),
     "fence": text("```", *CSV, "```"),
     "unlabelled sum": text(*CSV, f"{sum(A)},{sum(B)},{sum(Y)}"),
     "unlabelled mean": text(*CSV, f"{np.mean(A):.2f},{np.mean(B):.2f},{np.mean(Y):.2f}"),
@@ -124,6 +126,10 @@ TOTALS = {
     "weighted": [*NAMED, "Total,5.9,27.7,73.1"],
     "on top": [NAMED[0], summary("All farms", ALL), *NAMED[1:]],
     "unknown label": [*NAMED, summary("Europe", ALL)],
+    "unknown label in the middle": [*NAMED[:4], summary("World", ALL), *NAMED[4:]],
+    "described": [*NAMED, *FRAME.describe().to_csv(header=False).splitlines()],
+    "mean and its error": [*NAMED, summary("Mean", ALL, MEANS), "SEM,1.0,3.3,6.2", "N,8,8,8"],
+    "German": [*NAMED[:5], summary("p Ergebnis", FIRST), *NAMED[5:], summary("q Ergebnis", LAST)],
     "subtotals": [*NAMED[:5], summary("Subtotal", FIRST), *NAMED[5:], summary("Subtotal", LAST), summary("Total", ALL)],
     "by group": [*NAMED[:5], summary("East total", FIRST), *NAMED[5:], summary("West total", LAST)],
     "group means": [*NAMED[:5], summary("Mean", FIRST, MEANS), *NAMED[5:], summary("Mean", LAST, MEANS)],
@@ -147,6 +153,15 @@ def test_a_category_that_is_named_like_a_total_stays(label, high, read):
         frame = pd.DataFrame(rng.integers(high, size=(60, 3)), columns=list("aby"))
         frame.insert(0, "g", [*rng.choice(["poor", label, "good"], 59), label])
         assert list(read(frame.to_csv(index=False)).features.g) == list(frame.g)
+
+
+def test_labels_like_statistics_stay_where_no_total_is(read):
+    assert len(read(text(*NAMED, "N,1.5,20,60", "SE,2.5,22,64")).target) == 10
+
+
+def test_a_first_row_below_the_limit_of_detection_is_no_row_of_units(read):
+    with pytest.raises(ValueError, match=r"line 2 has '<0\.5'"):
+        read(text(CSV[0], "<0.5,<1,<1", *CSV[1:]))
 
 
 def test_a_total_that_does_not_add_up_is_pointed_out(read):

@@ -82,7 +82,7 @@ def test_a_class_that_a_group_never_has_is_named():
 
 @pytest.mark.parametrize(("m", "shared"), [(200, 0.0), (300, 0.5)], ids=["wide and independent", "correlated"])
 def test_with_too_few_rows_for_log_odds_features_are_still_tested(m, shared):
-    rng, n, kept, found = np.random.default_rng(0), 100 if shared else 240, [], []
+    rng, n, kept, found = np.random.default_rng(seed(0)), 100 if shared else 240, [], []
     truth = np.zeros((n, 2))
     truth[:2] = [[1.5, 0], [0, 1.5]]
     for _ in range(8):

@@ -149,7 +149,7 @@ def test_wide_table():
 
 @pytest.mark.parametrize("known", [False, True])
 def test_wide_tables_cover_if_independent_or_of_known_covariance(known):
-    rng, covered = np.random.default_rng(0), []
+    rng, covered = np.random.default_rng(seed(0)), []
     covariance = oracles.autoregressive(250, 0.7 * known) * 4
     for _ in range(25):
         X, beta = (
@@ -164,7 +164,7 @@ def test_wide_tables_cover_if_independent_or_of_known_covariance(known):
 
 @pytest.mark.parametrize("offset", [0.0, -2.5], ids=["balanced", "unbalanced"])
 def test_log_odds_cover(offset):
-    rng, covered = np.random.default_rng(0), []
+    rng, covered = np.random.default_rng(seed(0)), []
     factor, beta = np.linalg.cholesky(oracles.autoregressive(40)), rng.normal(size=40) / 5
     for _ in range(25):
         X = rng.normal(size=(1500, 40)) @ factor.T

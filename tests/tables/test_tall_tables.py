@@ -72,7 +72,7 @@ def test_penalised_multinomial_fit_maximises_jeffreys_posterior():
 
 
 def test_log_odds_cover_with_four_rows_per_feature():
-    rng, shares = np.random.default_rng(0), []
+    rng, shares = np.random.default_rng(seed(0)), []
     for _ in range(20):
         X, beta = np.c_[features(rng, 320, 40), rng.random((320, 40)) < 0.3], rng.normal(size=80) / 5
         summary = gi.GDClassifier(max_steps=16).fit(X, rng.random(320) < special.expit(X @ beta)).summary()
@@ -134,7 +134,7 @@ def test_overdispersed_counts_with_an_offset():
 
 @pytest.mark.parametrize("overdispersed", [False, True])
 def test_log_rate_ratios_cover(overdispersed):
-    rng, shares, kinds = np.random.default_rng(0), [], []
+    rng, shares, kinds = np.random.default_rng(seed(0)), [], []
     for _ in range(60):
         X = features(rng)
         y = rng.poisson(np.exp(X @ BETA / 3 + 1) * (rng.gamma(1, 1, 200) if overdispersed else 1))
@@ -166,7 +166,7 @@ def test_robust_errors_are_hc2_with_the_freedom_of_bell_and_mccaffrey():
 
 @pytest.mark.parametrize("unequal", [False, True])
 def test_default_errors_cover_whatever_the_noise(unequal):
-    rng, inside, kinds = np.random.default_rng(0), [], []
+    rng, inside, kinds = np.random.default_rng(seed(0)), [], []
     for _ in range(150):
         X = features(rng)
         y = X @ BETA + (X[:, 0] if unequal else 1) * rng.normal(size=200)
@@ -178,7 +178,7 @@ def test_default_errors_cover_whatever_the_noise(unequal):
 
 
 def test_robust_errors_of_a_wide_table_follow_the_noise():
-    rng, ratios = np.random.default_rng(0), []
+    rng, ratios = np.random.default_rng(seed(0)), []
     for _ in range(10):
         X = rng.normal(size=(200, 250))
         fitted = gi.GDRegressor(treatment="independent").fit(X, X[:, 0] * rng.normal(size=200))
@@ -239,7 +239,7 @@ def test_robust_losses_take_their_scale_from_the_residuals(loss, signal):
 
 
 def test_huber_intervals_cover_with_two_rows_per_feature():
-    rng, shares = np.random.default_rng(0), []
+    rng, shares = np.random.default_rng(seed(0)), []
     for _ in range(15):
         X, beta = features(rng, n=100), rng.normal(size=100)
         fitted = gi.GDRegressor("huber").fit(X, X @ beta + rng.standard_t(2, 200))

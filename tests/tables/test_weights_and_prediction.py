@@ -91,7 +91,7 @@ def spectra(rng, m, n, depth):
 @pytest.mark.parametrize("n", [30, 300])
 @pytest.mark.parametrize("depth", [3, 7])
 def test_ill_conditioned_tables_predict_as_well_as_tuned_ridge(n, depth):
-    rng, errors = np.random.default_rng(0), []
+    rng, errors = np.random.default_rng(seed(0)), []
     for _ in range(4):
         X, y = spectra(rng, 2200, n, depth)
         ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-14, 3, 35), gcv_mode="svd"))
@@ -122,7 +122,7 @@ def test_preconditioning_leaves_the_ridge_penalty_as_it_is():
 
 @pytest.mark.parametrize("case", ["skewed", "wide", "counts"])
 def test_prediction_intervals_cover(case):
-    rng, shares, n = np.random.default_rng(0), [], 250 if case == "wide" else 6
+    rng, shares, n = np.random.default_rng(seed(0)), [], 250 if case == "wide" else 6
     for _ in range(25):
         X = rng.normal(size=(1200, n))
         index = X.sum(1) / n**0.5
