@@ -15,7 +15,7 @@ import gdinfer as gi
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.spectrum import Spectrum
-from tests.support import assert_mean
+from tests.support import assert_mean, seed
 
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 

@@ -19,7 +19,7 @@ from gdinfer.tables.objective import Objective
 from gdinfer.tables.selection import assign_folds, validated_curve
 from gdinfer.tables.spectrum import Spectrum
 from tests import oracles
-from tests.support import assert_mean
+from tests.support import assert_mean, seed
 
 # Most tests share one shape, and so one compilation.
 RNG = np.random.default_rng(0)

@@ -13,7 +13,7 @@ from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.likelihood import Likelihood, likelihood_evidence
 from gdinfer.tables.newton import Basis
 from gdinfer.tables.spectrum import Spectrum
-from tests.support import assert_mean
+from tests.support import assert_mean, seed
 
 # Intervals on tall tables do not depend on the steps, so the simulations take few.
 pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")

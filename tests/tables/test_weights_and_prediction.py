@@ -13,7 +13,7 @@ from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.preconditioning import Coordinates
 from gdinfer.tables.spectrum import Spectrum
-from tests.support import assert_mean
+from tests.support import assert_mean, seed
 
 RNG = np.random.default_rng(0)
 X, BETA = RNG.normal(size=(200, 6)) + RNG.normal(size=(200, 1)), np.array([1.0, -1, 0.5, 0, 0, 0])
