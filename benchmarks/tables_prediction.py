@@ -27,7 +27,8 @@ def _compare(name: str, splits: Iterator[Split], penalties: np.ndarray) -> list[
             fits = gi.GDClassifier().fit(X, y), make_pipeline(StandardScaler(), peer).fit(X, y)
             errors.append([log_loss(new_y, fit.predict_proba(new_X)) for fit in fits])
             continue
-        fits = gi.GDRegressor().fit(X, y), make_pipeline(StandardScaler(), RidgeCV(penalties)).fit(X, y)
+        peer = RidgeCV(penalties, gcv_mode="svd")  # its default on wide tables squares the condition number
+        fits = gi.GDRegressor().fit(X, y), make_pipeline(StandardScaler(), peer).fit(X, y)
         errors.append([np.mean((new_y - fit.predict(new_X)) ** 2) for fit in fits])
         lower, upper = fits[0].predict_interval(new_X).T
         covered.append(np.mean((lower <= new_y) & (new_y <= upper)))
