@@ -2,13 +2,18 @@ import collections
 import dataclasses
 import json
 import pathlib
+import time
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import gdinfer as gi
+from gdinfer.descent.head import split_head
 from tests import oracles
+from tests.experiments import worker
+from tests.fixtures import write_v1, write_v2
 from tests.support import assert_same, data
 
 FIXTURES = pathlib.Path(__file__).parent / "fixtures"
@@ -17,6 +22,7 @@ FIXTURES = pathlib.Path(__file__).parent / "fixtures"
 @pytest.mark.parametrize("kind", ["path", "theory", "study"])
 def test_version_one_opens_whole_and_round_trips(kind, tmp_path):
     result = gi.load(FIXTURES / f"{kind}-v1.npz")
+    assert result.steps.tolist() == list(range(1, result.flags.shape[-1] + 1))
     with np.load(FIXTURES / f"{kind}-v1.npz") as raw:
         for name in set(raw.files) - {"gdinfer"}:
             field, _, inner = name.partition(".")
@@ -34,10 +40,103 @@ def test_stored_path_still_gives_its_intervals():
     np.testing.assert_allclose(found.upper, literal.debiased + 1.959963984540054 * literal.sigma[:, None])
 
 
+def test_a_batch_of_version_one_serves_as_a_new_one_does():
+    old, new = gi.load(FIXTURES / "paths-v1.npz"), write_v1.paths()
+    np.testing.assert_array_equal(old.targets["y"], write_v1.data()[1])
+    for name in ("steps", "iterates", "intercepts", "flags"):
+        np.testing.assert_allclose(getattr(old, name), getattr(new, name), atol=1e-12, strict=True)
+    np.testing.assert_array_equal(old.covariance, old.sigma**2)
+    np.testing.assert_allclose(old.risk_of(lambda p, t: (p - t["y"]) ** 2 / 2), old.risk)
+    np.testing.assert_array_equal(old.best_step(), old.risk.argmin(1) + 1)
+    np.testing.assert_allclose(old.feature_pvalues(), old.intervals(bias=1.0).pvalue)
+
+
+@pytest.mark.parametrize("kind", ["state", "path", "theory", "study"])
+def test_version_two_is_written_as_it_was_stored(kind, tmp_path):
+    result = gi.load(FIXTURES / f"{kind}-v2.npz")
+    assert repr(result).startswith(kind.title())
+    gi.save(result, tmp_path / "copy")
+    with np.load(FIXTURES / f"{kind}-v2.npz") as stored, np.load(tmp_path / "copy") as copy:
+        assert stored.files == copy.files
+        for name in stored.files:
+            np.testing.assert_array_equal(copy[name], stored[name], strict=True)
+
+
+def test_a_stored_state_goes_on_as_it_did():
+    path = write_v2.second_half(gi.load(FIXTURES / "state-v2.npz"))
+    assert path.steps[-1] == 24 and np.isfinite(path.debiased).all()
+    assert_same(path, gi.load(FIXTURES / "resumed-v2.npz"), 1e-4)  # the slots' tables are in float32
+
+
+def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
+    file = tmp_path / "state.npz"
+    with worker.started("run", tmp_path) as process:
+        while process.poll() is None and not file.exists():
+            time.sleep(0.01)
+        time.sleep(0.1)
+        assert process.poll() is None
+    resumed = gi.load(file)
+    ours, (A, y) = worker.first_state(), worker.data()
+    while ours.steps < resumed.steps:
+        ours, _ = gi.advance(worker.PART, ours, A, y)
+    for found, expected in zip(*(gi.advance(worker.PART, state, A, y) for state in (resumed, ours)), strict=True):
+        assert_same(found, expected)
+
+
+def test_other_results_round_trip(tmp_path):
+    path, (A, y, _) = gi.load(FIXTURES / "path-v1.npz"), data(m=12, n=6)
+    descent = gi.Descent(gi.losses.squared(), steps=3, step_size=0.1)
+    for result in (
+        path.intervals(bias=1.0),
+        gi.cross_validate(descent, A, y, folds=3),
+        gi.state_evolution.compare(path, gi.load(FIXTURES / "theory-v1.npz")),
+        gi.RiskInterval(*np.arange(4.0), np.int32(2), np.True_, 0.9),
+    ):
+        gi.save(result, tmp_path / "result")
+        assert_same(gi.load(tmp_path / "result"), result)
+
+
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass
+class Layer:
+    weight: np.ndarray
+    activation: object
+
+
+def test_a_head_of_the_users_class_comes_back_with_a_pattern(tmp_path):
+    path, pattern = gi.load(FIXTURES / "path-v2.npz"), Layer(np.zeros(2), jnp.tanh)
+    weights = path.heads["layers"][0]
+    path = dataclasses.replace(path, heads=Layer(weights, None), head_layout=split_head(pattern)[1])
+    gi.save(path, file := tmp_path / "p.npz")
+    np.testing.assert_array_equal(gi.load(file).heads.weight, weights)
+    found = gi.load(file, head=pattern).risk_of(lambda p, _, head: head.activation(p) @ head.weight)
+    np.testing.assert_allclose(found, (np.tanh(path.loo_predictions).mean(1) * weights).sum(1))
+    with pytest.raises(ValueError, match="Pass the head of the Descent"):
+        gi.load(file, head=Layer(np.zeros(3), jnp.tanh))
+
+
+@pytest.mark.parametrize("name", ["path-v1", "paths-v1", "theory-v1", "study-v1", "path-v2", "state-v2"])
+def test_any_array_that_was_cut_or_dropped_is_refused(name, tmp_path):
+    with np.load(FIXTURES / f"{name}.npz") as stored:
+        arrays = dict(stored)
+    for member, array in arrays.items():
+        rest = {key: value for key, value in arrays.items() if key != member}
+        for edited in [rest, *(rest | {member: np.delete(array, 0, axis)} for axis in range(array.ndim) if array.size)]:
+            np.savez(tmp_path / "edited.npz", **edited)
+            with pytest.raises(ValueError, match="not written" if member == "gdinfer" else "damaged"):
+                gi.load(tmp_path / "edited.npz")
+
+
+def test_a_cut_result_is_not_saved(tmp_path):
+    path = gi.load(FIXTURES / "path-v2.npz")
+    with pytest.raises(ValueError, match="risk has shape"):
+        gi.save(dataclasses.replace(path, risk=path.risk[:2]), tmp_path / "p.npz")
+
+
 def test_structured_targets(tmp_path):
     path = gi.load(FIXTURES / "path-v1.npz")
     y = path.targets
-    for targets in ({"../y": y, "a.b": y + 1}, (y, y.astype(np.float32))):
+    for targets in ({"../y": y, "a.b": y + 1}, (y, y.astype(np.float32), y.astype(jnp.bfloat16))):
         changed = dataclasses.replace(path, targets=targets, freedom=4)
         gi.save(changed, tmp_path / "p.npz")
         assert_same(gi.load(tmp_path / "p.npz"), changed)
@@ -77,7 +176,7 @@ def test_a_failed_write_keeps_the_old_file(tmp_path):
     path, file = gi.load(FIXTURES / "path-v1.npz"), tmp_path / "p.npz"
     gi.save(path, file)
     with pytest.raises(ValueError, match="pickle"):
-        gi.save(dataclasses.replace(path, targets=np.array([{}])), file)
+        gi.save(dataclasses.replace(path, targets=np.array(12 * [{}])), file)
     assert list(tmp_path.iterdir()) == [file]
     assert_same(gi.load(file), path)
     with pytest.raises(TypeError, match="Path, Theory or Study first"):

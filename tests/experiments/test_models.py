@@ -62,7 +62,9 @@ def test_estimates_follow_the_truth(name, optimised):
     assert_mean(study.coverage, 0.95, SLACK)
     assert_mean(study.risk_estimate / study.risk_true.mean(0), 1, SLACK)
     table, shape = study.to_dataframe(), options["signal"].shape
-    assert study.steps.tolist() == table.step.unique().tolist() == ([30, 60, 90, 100] if "slots" in name else [1, 2, 3, 4])
+    assert (
+        study.steps.tolist() == table.step.unique().tolist() == ([30, 60, 90, 100] if "slots" in name else [1, 2, 3, 4])
+    )
     assert study.coordinate_coverage.shape == (4, *shape) and f"{study.steps[-1]:6}" in repr(study)
     np.testing.assert_allclose(study.coordinate_coverage.reshape(4, -1).mean(1), study.coverage.mean(0))
     if name == "classes":

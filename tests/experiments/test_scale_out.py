@@ -1,8 +1,5 @@
-import contextlib
 import re
 import socket
-import subprocess
-import sys
 import time
 from unittest import mock
 
@@ -14,16 +11,8 @@ import pytest
 import gdinfer as gi
 from gdinfer.experiments import batches
 from tests.experiments import worker
+from tests.experiments.worker import started
 from tests.support import assert_same
-
-
-@contextlib.contextmanager
-def started(*arguments):
-    with subprocess.Popen([sys.executable, worker.__file__, *map(str, arguments)]) as process:
-        try:
-            yield process
-        finally:
-            process.kill()
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +113,5 @@ def test_kill_and_resume(tmp_path):
         while process.poll() is None and not file.exists():
             time.sleep(0.01)
     with np.load(file) as stored:
-        assert 0 < np.count_nonzero(stored["width"][:, 0]) < 2000
-    assert_same(worker.study(2000, batch_size=1, checkpoint=tmp_path), worker.study(2000, batch_size=1))
-
-
+        assert 0 < np.count_nonzero(stored["width"][:, 0]) < 300
+    assert_same(worker.study(300, batch_size=1, checkpoint=tmp_path), worker.study(300, batch_size=1))

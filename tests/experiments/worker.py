@@ -1,7 +1,9 @@
-"""A study and a sharded `infer`, run as a script in processes with other devices: worker.py MODE FOLDER [...]."""
+"""Studies and runs in other processes, to kill or to give other devices: worker.py MODE FOLDER [...]."""
 
+import dataclasses
+import subprocess
 import sys
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from unittest import mock
 
 import jax
@@ -14,7 +16,17 @@ from gdinfer.experiments.checkpoint import Progress
 DESCENT = gi.Descent(
     gi.losses.pseudo_huber(), steps=5, step_size=0.2, prox=gi.prox.l1(0.1), batch_fraction=0.8, intercept=True
 )
+PART = dataclasses.replace(DESCENT, steps=40, momentum=0.5)
 SIGNAL = np.linspace(-2, 2, 30)
+
+
+@contextmanager
+def started(*arguments):
+    with subprocess.Popen([sys.executable, __file__, *map(str, arguments)]) as process:
+        try:
+            yield process
+        finally:
+            process.kill()
 
 
 def study(replications=10, descent=DESCENT, **options):
@@ -34,8 +46,18 @@ def interrupted(folder):
         study(batch_size=1, checkpoint=folder)
 
 
+def data():
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(80, 30)) / 30**0.5
+    return A, A @ SIGNAL + rng.normal(size=80)
+
+
+def first_state():
+    return gi.start(PART, *data(), key=jax.random.key(1), memory=30)
+
+
 def path(place=lambda A: A, design=None):
-    A, y = gi.models.linear().sample(jax.random.key(0), SIGNAL, 80)
+    A, y = data()
     return gi.infer(DESCENT, place(A), y, design=design, key=jax.random.key(1))
 
 
@@ -70,8 +92,13 @@ def main(mode, folder, *rest):
             study(batch_size=1, checkpoint=folder)
         gi.save(study(batch_size=1, checkpoint=folder), f"{folder}/study{rank}.npz")
         np.save(f"{folder}/starts{rank}.npy", [call.args[0].done for call in added.call_args_list])
+    elif mode == "run":
+        state = first_state()
+        for _ in range(1000):
+            state, _ = gi.advance(PART, state, *data())
+            gi.save(state, f"{folder}/state.npz")
     else:
-        study(2000, batch_size=1, checkpoint=folder, checkpoint_seconds=0)
+        study(300, batch_size=1, checkpoint=folder, checkpoint_seconds=0)
 
 
 if __name__ == "__main__":
