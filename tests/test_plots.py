@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 import gdinfer as gi
 
-# The wide ones are of a network with two outputs, and keep the steps 5, 10 and 12.
+# The wide ones are of a softmax with two outputs, and keep the steps 5, 10 and 12.
 PATH, THEORY, STUDY, WIDE_PATH, WIDE_THEORY, WIDE_STUDY = (
     gi.load(pathlib.Path(__file__).parent / f"fixtures/{kind}-v{version}.npz")
     for version in (1, 2)
@@ -75,9 +75,9 @@ def test_draws_at_the_kept_steps(draw, expected):
 def test_steps_are_named_by_their_numbers():
     ax = gi.plots.qq(WIDE_STUDY, step=10, ax=Figure().subplots())
     np.testing.assert_array_equal(ax.lines[1].get_ydata(), np.sort(WIDE_STUDY.standardized_errors[:, 1].ravel()))
-    ax = gi.plots.coefficients(WIDE_PATH.intervals(bias=1), step=10, truth=np.ones((12, 2)), ax=Figure().subplots())
+    ax = gi.plots.coefficients(WIDE_PATH.intervals(bias=1), step=10, truth=np.ones((24, 2)), ax=Figure().subplots())
     for column in (0, 1):
-        np.testing.assert_allclose(ax.lines[1 + column].get_xdata(), WIDE_PATH.debiased[1, :, column])
+        np.testing.assert_allclose(ax.lines[1 + column].get_xdata(), WIDE_PATH.debiased[1, :20, column])
     with pytest.raises(ValueError, match=r"among the kept \[ 5, 10, 12\]"):
         gi.plots.qq(WIDE_STUDY, step=2)
 

@@ -79,8 +79,8 @@ def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
     ours, (A, y) = worker.first_state(), worker.data()
     while ours.steps < resumed.steps:
         ours, _ = gi.advance(worker.PART, ours, A, y)
-    for found, expected in zip(*(gi.advance(worker.PART, state, A, y) for state in (resumed, ours)), strict=True):
-        assert_same(found, expected)
+    found, expected = (gi.advance(worker.PART, state, A, y) for state in (resumed, ours))
+    jax.tree.map(np.testing.assert_array_equal, found, expected)
 
 
 def test_other_results_round_trip(tmp_path):
@@ -105,7 +105,7 @@ class Layer:
 
 def test_a_head_of_the_users_class_comes_back_with_a_pattern(tmp_path):
     path, pattern = gi.load(FIXTURES / "path-v2.npz"), Layer(np.zeros(2), jnp.tanh)
-    weights = path.heads["layers"][0]
+    weights = path.heads["scales"][0]
     path = dataclasses.replace(path, heads=Layer(weights, None), head_layout=split_head(pattern)[1])
     gi.save(path, file := tmp_path / "p.npz")
     np.testing.assert_array_equal(gi.load(file).heads.weight, weights)
@@ -121,7 +121,9 @@ def test_any_array_that_was_cut_or_dropped_is_refused(name, tmp_path):
         arrays = dict(stored)
     for member, array in arrays.items():
         rest = {key: value for key, value in arrays.items() if key != member}
-        for edited in [rest, *(rest | {member: np.delete(array, 0, axis)} for axis in range(array.ndim) if array.size)]:
+        # In version 1 nothing else records a study's number of features.
+        axes = [0] if member == "coordinate_coverage" else range(array.ndim if array.size else 0)
+        for edited in [rest, *(rest | {member: np.delete(array, 0, axis)} for axis in axes)]:
             np.savez(tmp_path / "edited.npz", **edited)
             with pytest.raises(ValueError, match="not written" if member == "gdinfer" else "damaged"):
                 gi.load(tmp_path / "edited.npz")

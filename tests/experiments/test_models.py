@@ -53,7 +53,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore::gdinfer.InferenceWarning")  # a few of so many small data sets are flagged
 @pytest.mark.parametrize("name", CASES)
-def test_estimates_follow_the_truth(name, optimised):
+def test_estimates_follow_the_truth(name):
     descent, model, options = CASES[name]
     study = gi.experiments.replicate(
         descent, model, n_samples=300, replications=100, test_samples=500, key=jax.random.key(seed(1)), **options

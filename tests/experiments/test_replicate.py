@@ -1,3 +1,5 @@
+import re
+
 import jax
 import numpy as np
 import pytest
@@ -5,19 +7,20 @@ from scipy import stats
 
 import gdinfer as gi
 from tests.experiments import worker
-from tests.support import assert_mean
+from tests.fixtures import write_v2
+from tests.support import assert_mean, seed
 
 SQUARED = gi.Descent(gi.losses.squared(), steps=5, step_size=0.1)
 
 
 @pytest.mark.parametrize(("design", "law"), [("gaussian", stats.norm()), ("student_t", stats.t(10, scale=0.8**0.5))])
 def test_designs_have_their_law(design, law):
-    A, _ = gi.models.linear().sample(jax.random.key(0), np.ones(100), 2000, design)
+    A, _ = gi.models.linear().sample(jax.random.key(seed(0)), np.ones(100), 2000, design)
     assert stats.kstest(10 * A.ravel(), law.cdf).pvalue > 0.001
 
 
 def test_rademacher_design_and_heavy_noise():
-    A, y = gi.models.linear(gi.models.student_t(2)).sample(jax.random.key(0), np.zeros(100), 5000, "rademacher")
+    A, y = gi.models.linear(gi.models.student_t(2)).sample(jax.random.key(seed(0)), np.zeros(100), 5000, "rademacher")
     np.testing.assert_allclose(np.abs(A), 0.1)
     assert gi.check_design(A).independent
     assert stats.kstest(y, stats.t(2).cdf).pvalue > 0.001
@@ -25,13 +28,14 @@ def test_rademacher_design_and_heavy_noise():
 
 @pytest.mark.parametrize("design", ["gaussian", jax.random.normal], ids=["named", "sampler"])
 def test_a_replication_is_one_infer(design):
-    study = worker.study(40, SQUARED, design=design, init=None, coordinates=[3, 7], test_samples=2000)
+    key = jax.random.key(seed(0))
+    study = worker.study(40, SQUARED, design=design, init=None, coordinates=[3, 7], test_samples=2000, key=key)
     gaps, covered = [], []
     # A named design is drawn in float32, whose last bit depends on the program that it is compiled into.
     rounding = 8 * np.finfo(np.float32 if design == "gaussian" else float).eps
     draw = jax.jit(lambda key: gi.models.linear().sample(key, worker.SIGNAL, 80, design))
     for i in range(40):
-        data_key = jax.random.split(jax.random.fold_in(jax.random.key(0), i), 4)[0]
+        data_key = jax.random.split(jax.random.fold_in(key, i), 4)[0]
         path = gi.infer(SQUARED, *draw(data_key))
         errors = (path.debiased - worker.SIGNAL) / path.sigma[:, None]
         np.testing.assert_allclose(study.risk_estimate[i], path.risk, atol=rounding)
@@ -43,6 +47,19 @@ def test_a_replication_is_one_infer(design):
     assert_mean(gaps, 0)
     row = study.to_dataframe().set_index(["replication", "step"]).loc[6, 2]
     assert (row.width, row.standardized_error_7) == (study.width[6, 1], study.standardized_errors[6, 1, 1])
+
+
+def test_metrics_and_samples_multiply_at_full_precision():
+    def sample(key):
+        return gi.models.multinomial().sample(key, np.ones((8, 2)), 24)
+
+    def risks(path):
+        return path.risk_of(lambda p, _, head: p @ head["scales"][0])
+
+    path = gi.load(write_v2.FOLDER / "path-v2.npz")
+    for function, argument in ((sample, jax.random.key(0)), (risks, path)):
+        products = re.findall("dot_general.*", jax.jit(function).lower(argument).as_text())
+        assert products and all("HIGHEST" in line for line in products)
 
 
 def test_divergence_is_recorded(capsys):

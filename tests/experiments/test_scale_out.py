@@ -52,26 +52,29 @@ def _has_fixed_length(loop):
         {"steps": 1000, "step_size": 0.2, "prox": gi.prox.l1(0.1), "momentum": 0.5},
         {"steps": 1000, "optimizer": optax.adam(0.1)},
         {"steps": 50, "step_size": 0.2, "prox": gi.prox.l1(0.1)},
+        {"steps": 1000, "step_size": 0.2, "outputs": 2},
     ],
-    ids=["long", "adam", "exact"],
+    ids=["long", "adam", "exact", "classes"],
 )
-def test_lowers_for_cuda_with_loops_of_fixed_length(options):
+def test_lowers_for_cuda_with_loops_of_fixed_length_and_full_precision(options):
+    classes = "outputs" in options
     with (
         mock.patch.object(batches, "sharded_batch", side_effect=StopIteration) as batch,
         pytest.raises(StopIteration),
     ):
         gi.experiments.replicate(
-            gi.Descent(gi.losses.logistic(), **options),
-            gi.models.logistic(),
-            signal=worker.SIGNAL,
+            gi.Descent(gi.losses.multinomial() if classes else gi.losses.logistic(), **options),
+            gi.models.multinomial() if classes else gi.models.logistic(),
+            signal=np.vander(worker.SIGNAL, 2) if classes else worker.SIGNAL,
             n_samples=80,
             replications=4,
             batch_size=4,
             key=jax.random.key(0),
         )
-    traced = batches.sharded_batch.trace(*batch.call_args.args)
-    loops = list(_loops(traced.lower(lowering_platforms=("cuda",)).compiler_ir().operation))
+    lowered = batches.sharded_batch.trace(*batch.call_args.args).lower(lowering_platforms=("cuda",))
+    loops = list(_loops(lowered.compiler_ir().operation))
     assert loops and all(map(_has_fixed_length, loops))
+    assert all("HIGHEST" in line for line in re.findall("dot_general.*", lowered.as_text()))
 
 
 def test_a_loop_of_data_dependent_length_would_show():
