@@ -11,7 +11,7 @@ from gdinfer.descent.rows import Derivatives, row_losses
 from gdinfer.descent.update import Learner, Parameters
 from gdinfer.diagnostics.coupling import probe_coupling
 from gdinfer.diagnostics.flags import Flag, raised
-from gdinfer.diagnostics.precision import Precision, precision_flags
+from gdinfer.diagnostics.precision import Precision, expansion, is_erratic, precision_flags
 from gdinfer.diagnostics.smoothness import probe_loss, probe_optimizer, probe_prox, target_flags
 from gdinfer.diagnostics.stability import Motion, is_flat, loss_ceiling, stable
 from gdinfer.diagnostics.start import identical_units
@@ -43,6 +43,7 @@ class Observation(NamedTuple):
         risk: The test error after it.
         variance: The mean of σ² over the outputs.
         precision: The recursion's own errors.
+        correction: On data, the predictions less the held-out ones.
     """
 
     update: Update
@@ -55,6 +56,7 @@ class Observation(NamedTuple):
     risk: Array
     variance: Array
     precision: Precision
+    correction: Array | None = None
 
 
 class Monitor(NamedTuple):
@@ -64,6 +66,7 @@ class Monitor(NamedTuple):
         flags: Those that hold from here on.
         kinked: Whether a probe has met a kink, which rules out derivatives of the results.
         first: The predictions at which the update rule began.
+        correction: The latest step's.
         ceiling: The training loss that counts as divergence.
         motion: How the iterate has been moving.
         suspect: With an optimiser, the update that is next probed for a jump: the latest that its twins
@@ -75,6 +78,7 @@ class Monitor(NamedTuple):
     flags: Array
     kinked: Array
     first: Array
+    correction: Array
     ceiling: Array
     motion: Motion
     suspect: Update | None
@@ -86,7 +90,8 @@ class Monitor(NamedTuple):
         """A monitor for `facing` to complete."""
         zero, count, no = jnp.zeros((), fitted.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
         suspect = None if descent.optimizer is None else Update(learner, learner.iterate, Tick(count, zero, zero))
-        return lax.stop_gradient(cls(count, no, fitted, zero, Motion.start(coefficients), suspect, no, count))
+        motion = Motion.start(coefficients)
+        return lax.stop_gradient(cls(count, no, fitted, jnp.zeros_like(fitted), zero, motion, suspect, no, count))
 
     def facing(self, descent: Descent, y: Any) -> "Monitor":
         """Take in a loss and responses, which may be new."""
@@ -103,8 +108,12 @@ class Monitor(NamedTuple):
         if descent.optimizer is None and not descent.minibatch:  # those jitter by design, and inference follows them
             flags |= raised(motion.swing(seen.before, seen.after) > _HARMFUL_SWING * seen.variance, Flag.OSCILLATING)
         flat = is_flat(seen.derivatives.curvature)
-        lasting = precision_flags(seen.precision, seen.derivatives.curvature, flat)
-        monitor = self._replace(flags=flags | jnp.where(stable(flags), lasting, 0), motion=motion)
+        lasting = precision_flags(seen.precision, expansion(descent, *seen.update), seen.derivatives.curvature, flat)
+        monitor = self._replace(motion=motion)
+        if seen.correction is not None:
+            erratic = is_erratic(seen.correction, self.correction, seen.after - seen.before, seen.change)
+            lasting, monitor = lasting | raised(erratic, Flag.NOISY), monitor._replace(correction=seen.correction)
+        monitor = monitor._replace(flags=flags | jnp.where(stable(flags), lasting, 0))
         if self.suspect is not None:
             newer = seen.jumped | ~self.pending
             suspect = jax.tree.map(lambda new, old: jnp.where(newer, new, old), seen.update, self.suspect)

@@ -2,16 +2,20 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._kernels import quotient
+from gdinfer._kernels import finite_or_zero, quotient
+from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.rows import Assessment
+from gdinfer.descent.update import Learner, Parameters, apply_prox
 from gdinfer.diagnostics.flags import Flag, raised
 from gdinfer.onsager.past import Discarded
 
 _GAP_SHARE = 0.15  # noise that is a small part of the Onsager correction averages out, and leaves no bias
 _SADDLE_NOISE = 0.5
+_ERRATIC = 0.04
 _RISK_DRIFT = 1e9
 _INTERVAL_DRIFT = 1e9
 
@@ -47,7 +51,25 @@ def measure(
     return Precision(noise, interval_noise, drift, discarded.scores)
 
 
-def precision_flags(found: Precision, curvature: Array, flat: Array) -> Array:
+def expansion(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> Any:
+    """The prox's steepest slope, or 1. Slopes above 1 multiply up to heavy tails, whose spread understates the error."""
+    if descent.prox is None or descent.optimizer is not None:
+        return 1
+    x = learner.point.coefficients + move.coefficients
+    return finite_or_zero(jax.jvp(lambda x: apply_prox(descent, x, tick), (x,), (jnp.ones_like(x),))[1]).max(initial=1)
+
+
+def is_erratic(correction: Array, earlier: Array, fitted_change: Array, change: Array) -> Array:
+    """Whether the Onsager correction of the predictions moves far more than descent does.
+
+    A test prediction changes by as much as the coefficients, in mean square. Just short of divergence the recursion,
+    which describes infinitely many features, can be unstable where descent on this A is not.
+    """
+    moved = jnp.mean(change**2) + jnp.mean(fitted_change**2)
+    return jnp.mean((correction - earlier) ** 2) > 8 * moved + _ERRATIC * jnp.mean(correction**2)
+
+
+def precision_flags(found: Precision, steepest: Any, curvature: Array, flat: Array) -> Array:
     """The flags that last from here on.
 
     σ takes in the noise of τ̃ as long as descent contracts. Rows of negative curvature amplify it beyond that.
@@ -55,7 +77,7 @@ def precision_flags(found: Precision, curvature: Array, flat: Array) -> Array:
     """
     concave = (jnp.diagonal(curvature).min() < 0) & ~flat
     return (
-        raised(found.risk_noise > 1, Flag.NOISY)
+        raised(found.risk_noise * steepest > 1, Flag.NOISY)
         | raised(concave & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
         | raised(found.risk_drift > _RISK_DRIFT, Flag.POOR_APPROXIMATION)
         | raised(found.interval_drift > _INTERVAL_DRIFT, Flag.COARSE_INTERVALS)

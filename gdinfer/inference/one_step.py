@@ -72,7 +72,7 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     precision = measure(rho_draws, past.u, risk, train_loss, interval_noise, discarded)
     seen = Observation(
         update, jumped, derivatives, iterate.coefficients - before.learner.iterate.coefficients,
-        before.fitted, after.fitted, train_loss, risk.mean, variance.mean(), precision,
+        before.fitted, after.fitted, train_loss, risk.mean, variance.mean(), precision, after.fitted - held_out,
     )  # fmt: skip
     monitor = state.monitor
     if isinstance(recursion, Probed) and len(u) == 1:

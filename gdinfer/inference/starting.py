@@ -121,7 +121,7 @@ def _restarted(state: State, descent: Descent, parameters: Parameters) -> State:
         position=Position(learner, fitted, fitted),
         past=state.past._replace(recursion=state.past.recursion.restarted(state.steps, jacobian)),
         twins=Twins.start(descent, learner, len(state.past.u)),
-        monitor=monitor._replace(flags=state.flags, kinked=state.monitor.kinked),
+        monitor=monitor._replace(flags=state.flags, kinked=state.monitor.kinked, correction=state.monitor.correction),
         rule=rule_name(descent, parameters),
     )
 
