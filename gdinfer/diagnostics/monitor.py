@@ -111,7 +111,7 @@ class Monitor(NamedTuple):
         lasting = precision_flags(seen.precision, expansion(descent, *seen.update), seen.derivatives.curvature, flat)
         monitor = self._replace(motion=motion)
         if seen.correction is not None:
-            erratic = is_erratic(seen.correction, self.correction, seen.after - seen.before, seen.change)
+            erratic = is_erratic(seen.correction, self.correction, seen.after - seen.before, seen.change, seen.variance)
             lasting, monitor = lasting | raised(erratic, Flag.NOISY), monitor._replace(correction=seen.correction)
         monitor = monitor._replace(flags=flags | jnp.where(stable(flags), lasting, 0))
         if self.suspect is not None:

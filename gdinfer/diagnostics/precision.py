@@ -16,8 +16,8 @@ from gdinfer.onsager.past import Discarded
 _GAP_SHARE = 0.15  # noise that is a small part of the Onsager correction averages out, and leaves no bias
 _SADDLE_NOISE = 0.5
 _ERRATIC = 0.04
-_RISK_DRIFT = 1e9
-_INTERVAL_DRIFT = 1e9
+_RISK_DRIFT = 0.004  # one such join costs the risk about 1% in all
+_INTERVAL_DRIFT = 0.3
 
 
 class Precision(NamedTuple):
@@ -59,13 +59,13 @@ def expansion(descent: Descent, learner: Learner, move: Parameters, tick: Tick) 
     return finite_or_zero(jax.jvp(lambda x: apply_prox(descent, x, tick), (x,), (jnp.ones_like(x),))[1]).max(initial=1)
 
 
-def is_erratic(correction: Array, earlier: Array, fitted_change: Array, change: Array) -> Array:
+def is_erratic(correction: Array, earlier: Array, fitted_change: Array, change: Array, variance: Array) -> Array:
     """Whether the Onsager correction of the predictions moves far more than descent does.
 
     A test prediction changes by as much as the coefficients, in mean square. Just short of divergence the recursion,
     which describes infinitely many features, can be unstable where descent on this A is not.
     """
-    moved = jnp.mean(change**2) + jnp.mean(fitted_change**2)
+    moved = jnp.mean(change**2) + jnp.mean(fitted_change**2) + jnp.finfo(change.dtype).eps * variance
     return jnp.mean((correction - earlier) ** 2) > 8 * moved + _ERRATIC * jnp.mean(correction**2)
 
 

@@ -99,7 +99,7 @@ class Slots(NamedTuple):
         end = self.first + self.length
         following = (self.first == end[:, None]).argmax(1).astype(jnp.int32)
         joint = self.length + self.length[following]
-        room = jnp.minimum(t - end[following] + 1, 4 * (self.first + 2))
+        room = jnp.minimum(t - end[following] + 1, 2 * (self.first + 2))
         kept = jnp.where(end < t, joint / room, jnp.inf).argmin().astype(jnp.int32)
         pair = jnp.stack([kept, following[kept]])
 
