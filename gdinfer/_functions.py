@@ -45,7 +45,8 @@ class Function:
         return self.body is not None
 
     def __call__(self, *arguments: Any, step: Any = None, head: Any = None) -> Array:
-        offered = {"step": step, "head": head}
+        # The default integer, so that arithmetic on the step is in the default precision.
+        offered = {"step": step.astype(int) if isinstance(step, Array) else step, "head": head}
         keywords = {name: value for name, value in offered.items() if value is not None and takes(self, name)}
         if self.body is None:
             return self.parameters["function"](*arguments, **keywords)

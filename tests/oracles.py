@@ -110,6 +110,35 @@ def coordinate_response(tau, moves, points, start, update):
     return np.array([(iterates(s, 1e-6) - iterates(s, -1e-6)) / 2e-6 for s in range(T)]).T
 
 
+def sample_response(rho, predictions, y, loss):
+    """The mean of ∂u_t/∂ε_s by central differences in the one-sample system θ_t = Z_t + ε_t + Σ rho[t, s] u_s."""
+    T, plain = len(rho), -loss(predictions, y)[1]
+
+    def slopes(source, size):
+        u = plain.copy()
+        for t in range(T):
+            u[t] = -loss(predictions[t] + size * (t == source) + rho[t, :t] @ (u - plain)[:t], y)[1]
+        return u.mean(1)
+
+    return np.array([(slopes(s, 1e-6) - slopes(s, -1e-6)) / 2e-6 for s in range(T)]).T
+
+
+def least_squares(A, y, eta, steps):
+    """The risk and σ of every step of least squares from 0, whose matrices are Toeplitz, by convolution."""
+    (m, n), mu = A.shape, np.zeros(A.shape[1])
+    tau, rho, u, solved = np.zeros(steps), np.zeros(steps), np.zeros((steps, m)), np.zeros((steps, m))
+    risk = np.zeros(steps)
+    for t in range(steps):
+        earlier = slice(t - 1, None, -1) if t else slice(0)
+        tau[t] = -(m / n * (t == 0) + rho[:t] @ tau[earlier])
+        rho[t] = rho[t - 1] + eta * tau[:t] @ rho[earlier] if t else eta
+        u[t] = y - A @ mu
+        mu = mu + eta * u[t] @ A
+        solved[t] = (u[t] - tau[t:0:-1] @ solved[:t]) / tau[0]
+        risk[t] = np.mean((A @ mu - rho[t::-1] @ u[: t + 1] - y) ** 2) / 2
+    return risk, np.sqrt((solved**2).sum(1) / n)
+
+
 def marchenko_pastur_sigma(ratio, eta, distance, noise, step):
     """σ of the given step for least squares, from a start at mean square `distance` from the signal."""
     low, high = (1 - ratio**0.5) ** 2, (1 + ratio**0.5) ** 2

@@ -28,6 +28,29 @@ def data(kind="linear", m=60, n=40, seed=0, strength=1.0):
     return A, index + rng.normal(size=m), signal
 
 
+def linear_replications(run, m, signal, replications, noise=1.0):
+    """`run(A, y, key)` on fresh linear data sets, one compiled call after another, stacked."""
+
+    @jax.jit
+    def one(key):
+        first, second, third = jax.random.split(key, 3)
+        A = jax.random.normal(first, (m, len(signal))) / len(signal) ** 0.5
+        return run(A, A @ signal + noise * jax.random.normal(second, (m,)), third)
+
+    found = [jax.device_get(one(key)) for key in jax.random.split(jax.random.key(seed(0)), replications)]
+    return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
+
+
+def squared_error(iterates, signal):
+    """The true test error under the squared loss, with noise of variance 1."""
+    return (1 + ((iterates - signal) ** 2).mean(-1)) / 2
+
+
+def covered(path, signal):
+    """The share of 95% intervals that hold their coefficient, where the bias is 1."""
+    return (abs(path.debiased - signal) < stats.norm.isf(0.025) * path.sigma[..., None]).mean(-1)
+
+
 def margin(comparisons=1, freedom=np.inf):
     """How many standard errors make all of some comparisons pass 999 times in 1000."""
     return stats.t.isf(0.0005 / comparisons, freedom)

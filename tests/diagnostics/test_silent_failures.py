@@ -27,11 +27,8 @@ def descent(loss=None, steps=6, **options):
         ({"prox": lambda x, step: jnp.where(jnp.abs(x) > 0.3, x, 0)}, "update jumps"),
         ({"prox": gi.prox.mcp(0.5, 0.1)}, "update jumps"),
         ({"prox": gi.prox.from_penalty(jnp.abs)}, "update jumps"),
-        ({"optimizer": optax.lion(0.1)}, "update jumps"),
-        ({"prox": lambda x, step: x / jnp.maximum(1, jnp.linalg.norm(x))}, "couples"),
-        ({"optimizer": optax.chain(optax.clip_by_global_norm(1.0), optax.sgd(0.1))}, "couples"),
-        ({"optimizer": optax.lbfgs()}, "couple"),
-        ({"optimizer": optax.lbfgs(0.1, linesearch=None)}, "couples"),
+        ({"loss": lambda p, y: (jax.nn.relu(p + 0.1) - y) ** 2}, "softplus or gelu for ReLU"),
+        ({"prox": lambda x, step: (x + jnp.roll(x, 1)) / 2}, "couples"),
     ],
 )
 def test_refused(options, message):

@@ -1,3 +1,5 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,7 +9,7 @@ import statsmodels.api as sm
 
 import gdinfer as gi
 from tests import oracles
-from tests.support import assert_mean, data
+from tests.support import assert_mean, covered, data, margin, seed
 
 
 def correlated(m, n, kind="linear"):
@@ -63,7 +65,6 @@ SIGMOID = (
 @pytest.mark.parametrize(
     ("loss", "model", "step_size", "m", "known"),
     [
-        (gi.losses.squared(), gi.models.linear(), 0.1, 200, True),
         (gi.losses.pseudo_huber(), gi.models.linear(), 0.05, 600, False),
         (gi.losses.logistic(), gi.models.logistic(), 0.2, 600, True),
         (*SIGMOID, 0.6, 600, False),
@@ -79,10 +80,32 @@ def test_coverage_and_risk(loss, model, step_size, m, known):
         replications=40,
         design=gi.Correlated(oracles.autoregressive(300)),
         assume=None if known else gi.Correlated(),
-        key=jax.random.key(0),
+        key=jax.random.key(seed(0)),
     )
     assert_mean(study.coverage, 0.95)
     assert_mean(study.risk_estimate - study.risk_true, 0)
+
+
+@pytest.mark.usefixtures("optimised")
+def test_wide_least_squares_with_a_known_covariance():
+    # Noise dominates the test error, and the mean of its square is known, so that is taken out as a control variate.
+    (m, n), covariance = (100, 150), oracles.autoregressive(150)
+    signal, design = 0.5 * np.random.default_rng(0).normal(size=n), gi.Correlated(covariance)
+    descent = gi.Descent(gi.losses.squared(), steps=6, step_size=0.1, momentum="nesterov")
+
+    @jax.jit
+    def one(key):
+        A, y = gi.models.linear().sample(key, signal, m, design)
+        path = gi.infer(descent, A, y, design=design, key=jax.random.fold_in(key, 1))
+        error = path.iterates - signal
+        gap = path.risk - (1 + (error @ covariance * error).mean(1)) / 2
+        control = (jnp.mean(y**2) - 1 - signal @ covariance @ signal / n) / 2
+        return gap - control, covered(dataclasses.replace(path, debiased=(path.debiased - signal) / path.scale), 0)
+
+    gaps, coverage = np.array([one(key) for key in jax.random.split(jax.random.key(seed(0)), 600)]).swapaxes(0, 1)
+    assert margin(6) * gaps.std(0).max() / 600**0.5 < 0.02 * 0.6  # so that a bias of 2% would show
+    assert_mean(gaps, 0, slack=0.6 / m)
+    assert_mean(coverage, 0.95, slack=0.5 / m)  # normal quantiles for a σ estimated from m rows
 
 
 def test_wide_design_has_a_risk_but_no_intervals():

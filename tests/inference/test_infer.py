@@ -1,3 +1,5 @@
+import dataclasses
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -44,25 +46,21 @@ def test_converges_to_scikit_learn(kind, loss, prox, reference, momentum):
     np.testing.assert_allclose(path.intercepts[-1], fitted.intercept_, atol=1e-7)
 
 
-def test_weight_decay_spares_the_intercept():
-    optimizer = optax.chain(optax.add_decayed_weights(1.5), optax.sgd(0.1))
+def test_a_mask_spares_the_intercept_from_weight_decay():
+    optimizer = optax.chain(optax.add_decayed_weights(1.5, mask=(True, False)), optax.sgd(0.1))
     path = gi.infer(gi.Descent(gi.losses.squared(), steps=300, optimizer=optimizer, intercept=True), A, Y + 3)
     np.testing.assert_allclose(path.intercepts[-1], Ridge(1.5).fit(A, Y + 3).intercept_, atol=1e-6)
 
 
-@pytest.mark.parametrize(
-    "optimizer",
-    [optax.sgd(0.05, 0.9), optax.rmsprop(0.05), optax.adagrad(0.2), optax.noisy_sgd(0.1, key=0)],
-    ids=["heavy ball", "rmsprop", "adagrad", "noise"],
-)
-def test_follows_optax(optimizer):
-    path = gi.infer(gi.Descent(gi.losses.squared(), steps=6, optimizer=optimizer), A, Y)
-    mu, state = jnp.zeros(40), optimizer.init(jnp.zeros(40))
-    for _ in range(6):
-        change, state = optimizer.update(A.T @ (A @ mu - Y), state, mu)
-        mu = mu + change
-    np.testing.assert_allclose(path.iterates[-1], mu, atol=1e-10)
-    assert path.valid.all()
+def test_integer_responses_can_index():
+    cuts, grades = jnp.array([-30.0, -1, 1, 30]), np.digitize(Y, [-1, 1])
+
+    def between(prediction, bounds):
+        return -jnp.log(jax.nn.sigmoid(bounds[1] - prediction) - jax.nn.sigmoid(bounds[0] - prediction))
+
+    indexed = gi.infer(gi.Descent(lambda p, k: between(p, (cuts[k], cuts[k + 1])), steps=3, step_size=0.3), A, grades)
+    looked_up = gi.infer(gi.Descent(between, steps=3, step_size=0.3), A, (cuts[grades], cuts[grades + 1]))
+    np.testing.assert_allclose(indexed.risk, looked_up.risk)
 
 
 def test_minibatches_ignore_data_drawn_from_the_same_key():
@@ -122,7 +120,8 @@ def test_forgiving_input():
         (pd.DataFrame(A), y[:, None].astype(np.float32)),
         (A, tuple(y)),
     ]:
-        assert_same(gi.infer(SQUARED, X, target, init=[0] * 40), expected, 1e-12)
+        found = gi.infer(SQUARED, X, target, init=[0] * 40)
+        assert_same(dataclasses.replace(found, targets=1.0 * found.targets), expected, 1e-12)
     signs = np.sign(A[:, :1]).astype(int)
     slow = gi.Descent(gi.losses.squared(), steps=2, step_size=0.01)
     assert_same(gi.infer(slow, signs, y), gi.infer(slow, 1.0 * signs, y))

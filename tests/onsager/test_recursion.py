@@ -66,8 +66,8 @@ def test_several_tiles_in_both_precisions():
     A, y, _ = data("logistic")
     descent = gi.Descent(gi.losses.logistic(), steps=70, step_size=0.3, prox=gi.prox.l1(0.2))
     literal = oracles.algorithm_one(A, y, INIT, [0.3] * 70, oracles.LOSSES["logistic"], PROXES["l1"][1])
-    assert_literal(gi.infer(descent, A, y, init=INIT), literal)
-    single = gi.infer(descent, A.astype(np.float32), y, init=INIT)
+    assert_literal(gi.infer(descent, A, y, init=INIT, memory="exact"), literal)
+    single = gi.infer(descent, A.astype(np.float32), y, init=INIT, memory="exact")
     assert {leaf.dtype.name for leaf in jax.tree.leaves(single)} == {"float32", "int32"}
     assert_literal(single, literal, 1e-3)
 
@@ -166,6 +166,16 @@ def test_rho_with_state_equals_finite_differences(options, start, update):
     np.testing.assert_allclose(
         path.rho, oracles.coordinate_response(path.tau, moves, path.points, start, update), atol=1e-7
     )
+
+
+def test_tau_under_momentum_equals_finite_differences():
+    A, y, _ = data()
+    descent = gi.Descent(gi.losses.pseudo_huber(), steps=T, step_size=0.1, momentum=0.6, prox=gi.prox.l1(0.2))
+    path = jax.device_get(gi.infer(descent, A, y, init=INIT))
+    by_iterate = np.vstack([np.zeros((2, T)), 0.1 * path.rho])
+    by_point = 1.6 * by_iterate[1:-1] - 0.6 * by_iterate[:-2]
+    response = oracles.sample_response(by_point, path.points @ A.T, y, oracles.LOSSES["pseudo_huber"])
+    np.testing.assert_allclose(path.tau, 0.1 * 60 / 40 * response, atol=1e-8)
 
 
 def test_first_step_of_adam_counts_its_jump():
