@@ -170,7 +170,12 @@ def scalar_value(loss: Function, prediction: Array, target: Any, step: Any, head
     """One row's loss, checked to be a scalar."""
     try:
         value = loss(prediction, target, step=step, head=head)
-    except TypeError as error:
+    except (TypeError, ValueError, IndexError) as error:
+        error.add_note(
+            f"{loss.name} was given one row: a prediction of shape {prediction.shape}, a target of shape "
+            f"{jax.tree.map(np.shape, target)}, and {'no' if head is None else 'a'} head. Check y, and outputs= and "
+            "head= of the Descent."
+        )
         raise untraceable(loss, error) or error from error.__cause__
     shapes = ((), (1,)) if prediction.shape == (1,) else ((),)
     if not isinstance(value, int | float | np.generic | np.ndarray | Array) or jnp.shape(value) not in shapes:
