@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.metrics import accuracy_score, r2_score
 from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -169,6 +170,13 @@ class GDEstimator(BaseEstimator):
         if index.ndim > 1:
             raise ValueError(NO_OFFSET)
         return index + offset
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R², or a classifier's accuracy. As in `fit`, pandas' row labels must not contradict the order of the rows."""
+        require_aligned(X, y, "y")
+        require_aligned(X, sample_weight, "sample_weight")
+        metric = accuracy_score if isinstance(self, ClassifierMixin) else r2_score
+        return metric(y, self.predict(X), sample_weight=sample_weight)
 
     def summary(self, level: float = 0.95, *, errors: str = "auto", intercept: bool = False) -> pd.DataFrame:
         """Inference by feature, in the user's units, with a warning for whatever does not hold.

@@ -51,6 +51,7 @@ class GDRegressor(RegressorMixin, GDEstimator):
     """
 
     _losses = REGRESSION_LOSSES
+    score = GDEstimator.score  # not the mixin's
 
     def __init__(
         self,
@@ -108,6 +109,7 @@ class GDClassifier(ClassifierMixin, GDEstimator):
     """
 
     _losses = CLASSIFICATION_LOSSES
+    score = GDEstimator.score  # not the mixin's
 
     def __init__(
         self,

@@ -86,6 +86,8 @@ def require_aligned(X: Any, values: Any, name: str) -> None:
 def per_row(values: Any, name: str, rows: int) -> np.ndarray:
     """One value for each row, none of them missing."""
     values = _unmasked(values)
+    if isinstance(values, pd.Series) and values.dtype.kind in "biu" and not values.hasnans:
+        values = values.to_numpy(getattr(values.dtype, "numpy_dtype", None))  # nullable labels would become floats
     if name != "y" and np.asarray(values).ndim > 1 and np.asarray(values).shape[1:] != (1,):
         raise ValueError(f"{name} has shape {np.asarray(values).shape}, but needs one value for each row of X.")
     values = column_or_1d(values, warn=name == "y")

@@ -86,10 +86,18 @@ def test_row_labels(fitted):
     for arguments in ((Y.sort_values(),), (Y, Y.abs().sort_values())):
         with pytest.raises(ValueError, match="index in another order"):
             gi.GDRegressor().fit(FRAME, *arguments)
+        with pytest.raises(ValueError, match="index in another order"):
+            fitted.score(FRAME, *arguments)
+    assert fitted.score(FRAME, Y) == pytest.approx(1 - np.mean((Y - fitted.predict(FRAME)) ** 2) / np.var(Y))
     with pytest.warns(gi.InferenceWarning, match="matched by position"):
         gi.GDRegressor().fit(FRAME.set_axis(range(1, 201)), Y.set_axis(range(2, 202)))
     # As after a transformer that drops the labels of a training split.
     np.testing.assert_array_equal(gi.GDRegressor().fit(FRAME, Y.set_axis(range(0, 400, 2))).coef_, fitted.coef_)
+
+
+@pytest.mark.parametrize(("dtype", "kind"), [("boolean", "b"), ("Int64", "i")])
+def test_nullable_labels_keep_their_kind(dtype, kind):
+    assert gi.GDClassifier().fit(FRAME, (Y > 0).astype(dtype)).predict(FRAME).dtype.kind == kind
 
 
 @pytest.mark.parametrize("origin", [2460000.5, 1e15, 2**24 - 2])
