@@ -1,3 +1,4 @@
+import dataclasses
 import pathlib
 import shutil
 from unittest import mock
@@ -16,9 +17,8 @@ FIXTURES = pathlib.Path(write_v1.__file__).parent
 
 
 def test_other_settings_are_refused(tmp_path):
-    def run(scale=1.0, **options):
-        descent = gi.Descent(lambda p, y: scale * (p - y) ** 2, steps=2, step_size=0.05)
-        return worker.study(descent=descent, checkpoint=tmp_path, **options)
+    def run(**options):
+        return worker.study(batch_size=1, checkpoint=tmp_path, **options)
 
     run()
     before = (tmp_path / "checkpoint.npz").read_bytes()
@@ -26,7 +26,7 @@ def test_other_settings_are_refused(tmp_path):
         ({"key": jax.random.key(1)}, "differs in key"),
         ({"design": "rademacher", "level": 0.9}, "differs in design, level"),
         ({"memory": 12, "record": 2}, "differs in memory, record"),
-        ({"scale": 1.01}, "a function or option has changed"),
+        ({"descent": dataclasses.replace(worker.DESCENT, prox=gi.prox.l2(0.1))}, "a function or option has changed"),
     ]:
         with pytest.raises(ValueError, match=message):
             run(**options)
