@@ -65,8 +65,8 @@ def legend(ax: Axes) -> Axes:
     if crowded:  # no gap between the curves would hold the legend, so make room above their right-hand part
         ax.autoscale(axis="y")
         low, high = ax.get_ylim()
-        lines = [np.asarray(line.get_ydata(), float) for line in ax.lines]
-        peak = np.nanmax(np.concatenate([[low], *(line[len(line) // 4 :] for line in lines)]))
+        x, y = np.concatenate([line.get_xydata() for line in ax.lines]).T
+        peak = np.nanmax(y[x >= x.min() + np.ptp(x) / 4], initial=low)
         ax.set_ylim(low, max(high, low + (peak - low) / max(1 - 0.09 * len(entries), 0.4)), auto=None)
     handles, labels = zip(*entries, strict=True)
     place: Any = "upper right" if crowded else "best"

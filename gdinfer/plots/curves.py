@@ -63,9 +63,8 @@ def _error_bars(ax: Axes, found: RiskInterval, color: str) -> None:
     step, estimate, lower, upper = (np.ravel(x)[valid] for x in (found.step, found.estimate, found.lower, found.upper))
     if valid.any():
         label = None if name in ax.get_legend_handles_labels()[1] else name
-        ax.errorbar(
-            step, estimate, [estimate - lower, upper - estimate], fmt="none", color=color, capsize=3, label=label
-        )
+        reach = np.abs([lower, upper] - estimate)
+        ax.errorbar(step, estimate, reach, fmt="none", color=color, capsize=3, label=label)
 
 
 def _median_width(study: Study) -> np.ndarray:
