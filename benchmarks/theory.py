@@ -1,13 +1,19 @@
-"""State evolution: time and error by the number of particles, and the distance of `infer` from it."""
+"""State evolution: time and error by the number of particles, and its distance from `infer` and from descent."""
 
 from collections.abc import Iterator
 from functools import partial
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+import optax
 
 import gdinfer as gi
-from benchmarks.common import ms, race, table
+from benchmarks.common import ms, once, race, table
+from gdinfer.descent.description import Clock
+from gdinfer.descent.rows import row_losses
+from gdinfer.descent.step import Position, descend, initial_position
 from gdinfer.experiments.paper import signal_and_init
 
 KEY, SIGNAL = jax.random.key(0), signal_and_init(250, 0)[0]
@@ -72,10 +78,96 @@ def distances(sizes: tuple[int, ...] = (250, 500, 1000, 2000, 4000), replication
             yield [f"{name}, {matrix}", *(f"{value:.2%}" for value in values), f"{slope:.2f}"]
 
 
+def memories(steps: int = 500) -> Iterator[list[str]]:
+    """The exact memory takes minutes with more particles than these."""
+    descent = gi.Descent(gi.losses.logistic(), steps=steps, step_size=0.3)
+    for memory in (None, "exact"):
+        options: Any = {"signal": SIGNAL, "ratio": 1.2, "particles": 8000, "populations": 2, "memory": memory}
+        solve = jax.jit(partial(gi.state_evolution.solve, descent, gi.models.logistic(), **options))
+        yield [repr(memory), f"{once(partial(solve.lower(key=KEY).compile(), key=KEY)):.1f} s"]
+
+
+def three_classes() -> Iterator[list[str]]:
+    descent = gi.Descent(gi.losses.multinomial(), outputs=2, steps=60, step_size=0.7, momentum=0.6)
+    signal = np.array([[1.0, 1.0], [1.0, -1.0]])
+    t = gi.state_evolution.solve(descent, gi.models.multinomial(), signal=signal, ratio=5, key=KEY, memory=18)
+    pairs = ((t.risk, t.stderr.risk), (t.train_loss, t.stderr.train_loss))
+    yield ["`solve`", *(f"{value[-1]:.3f} ± {error[-1]:.3f}" for value, error in pairs)]
+    yield ["Asgari, Montanari and Saeed", "1.340", "0.700"]
+
+
+def true_risks(descent: gi.Descent, model: gi.models.Model, signal: Any, init: Any, m: int, key: jax.Array) -> Any:
+    """The test error at every step of descent on one data set, from 4000 more rows."""
+    A, y = model.sample(key, signal, m + 4000)
+
+    def step(position: Position, t: jax.Array) -> tuple[Position, Any]:
+        position, _ = descend(descent, train, y[:m], None, position, descent.tick(Clock(t, t, t), A.dtype))
+        return position, position.learner.iterate
+
+    train = A[:m]
+    found = jax.lax.scan(step, initial_position(descent, train, init), jnp.arange(descent.steps))[1]
+    predictions = jnp.einsum("ij,tjk->tik", A[m:], found.coefficients)
+    return jax.vmap(lambda p, head: row_losses(descent, p, y[m:], head, 0).mean())(predictions, found.head)
+
+
+def _network(hidden: jax.Array, target: jax.Array, head: dict[str, jax.Array]) -> jax.Array:
+    return (jnp.tanh(hidden) @ head["w"] + head["b"] - target) ** 2 / 2
+
+
+def _mixture(means: jax.Array, target: jax.Array) -> jax.Array:
+    return -jax.nn.logsumexp(-((target - means) ** 2) / 2, b=0.5)
+
+
+def _either(indices: jax.Array, noise: tuple[jax.Array, jax.Array]) -> jax.Array:
+    return jnp.where(noise[1], indices[0], indices[1]) + 0.5 * noise[0]
+
+
+def several_outputs(steps: int) -> dict[str, tuple[gi.Descent, gi.models.Model, np.ndarray, np.ndarray, int]]:
+    """Each case's descent, model, signal, start and number of rows."""
+    rng, classes = np.random.default_rng(0), partial(gi.Descent, gi.losses.multinomial(), steps=steps, step_size=0.3)
+    wide, signal, units = rng.normal(size=(450, 4)), rng.normal(size=(400, 2)), 0.5 * rng.normal(size=(400, 4))
+    head = {"w": np.array([0.6, -0.4, 0.3, -0.2]), "b": 0.0}
+    network = partial(gi.Descent, _network, outputs=4, head=head, steps=steps)
+    teacher = gi.models.multi_index(lambda z: jnp.tanh(z[0]) + 0.5 * jnp.tanh(z[1]), gi.models.normal(0.3))
+    return {
+        "3 classes": (classes(outputs=2), gi.models.multinomial(), wide[:, :2], 0 * wide[:, :2], 900),
+        "5 classes": (classes(outputs=4), gi.models.multinomial(), wide, 0 * wide, 900),
+        "4 units": (network(step_size=0.1), teacher, signal, units, 1200),
+        "4 units, Adam": (network(optimizer=optax.adam(0.01)), teacher, signal, units, 1200),
+        "mixture": (
+            gi.Descent(_mixture, outputs=2, steps=steps, step_size=0.1),
+            gi.models.Model(_either, (jax.random.normal, lambda key, shape: jax.random.bernoulli(key, 0.5, shape))),
+            signal,
+            0.5 * signal + units[:, :2],
+            1200,
+        ),
+    }
+
+
+def agreement(*names: str, steps: int = 300, replications: int = 30, populations: int = 6) -> Iterator[list[str]]:
+    for name, (descent, model, signal, init, m) in several_outputs(steps).items():
+        if names and name not in names:
+            continue
+        options: Any = {"signal": signal, "init": init, "ratio": m / len(signal), "populations": populations}
+        theory = gi.state_evolution.solve(descent, model, key=KEY, particles=1200 * populations, **options)
+        simulate = partial(true_risks, descent, model, signal, init, m)
+        risks = np.asarray(jax.lax.map(simulate, jax.random.split(KEY, replications)))
+        mean, stderr = risks.mean(0), np.hypot(risks.std(0, ddof=1) / replications**0.5, theory.stderr.risk)
+        gap, ends = np.abs(theory.risk - mean), (f"{x[-1]:.3f}" for x in (theory.risk, mean))
+        yield [name, f"{m} × {len(signal)}", *ends, f"{(gap / mean).max():.1%}", f"{(gap / stderr).max():.1f}"]
+
+
 def main() -> None:
     table("Logistic regression at convergence, m/n = 5", ["particles", "time", "b", "σ", "η Σ ρ"], particles())
     table(
         "Distance of `infer` from the theory",
         ["case", "n = 250", "500", "1000", "2000", "4000", "slope"],
         distances(),
+    )
+    table("500 steps with 8,000 particles", ["memory", "time"], memories())
+    table("Three classes at convergence, m/n = 5", ["source", "test loss", "training loss"], three_classes())
+    table(
+        "The predicted test error beside descent on 30 data sets",
+        ["case", "size", "theory at step 300", "descent", "largest gap", "in standard errors"],
+        agreement(),
     )

@@ -10,6 +10,7 @@ from jax import Array
 
 from gdinfer._arguments import numeric, traced
 from gdinfer._kernels import by_output, finite_or_zero
+from gdinfer.diagnostics.flags import Flag
 from gdinfer.inference.metrics import step_numbers
 from gdinfer.inference.path import Path
 from gdinfer.onsager.recursion import Solved
@@ -22,16 +23,17 @@ class Comparison:
     """How far a `Path` is from a `Theory`.
 
     Each distance is ‖estimate − theory‖/‖theory‖ in the Frobenius norm, over the steps that both kept and
-    found valid. The last two fields need every step, and are NaN if either was made with `record`. With `outputs=k` they
-    gain a last axis.
+    found valid. `oracle_debiased` and `w` need every step, and are NaN if either was made with `record`. With
+    `outputs=k` they gain a last axis.
 
     Attributes:
         tau: The distance of τ.
         rho: The distance of ρ.
-        sigma: The distance of σ.
+        sigma: The distance of σ, without the steps whose curvature is flat or singular.
         risk: The distance of the risk.
         oracle_debiased: (T, n), the debiased iterates built with the population τ.
         w: (T, n), Han and Xu's W^t, whose coordinates are close to N(0, `cov_w`); None without the signal.
+        heads: The distance of the head, with all its numbers together; None without a head.
     """
 
     tau: Array
@@ -40,9 +42,11 @@ class Comparison:
     risk: Array
     oracle_debiased: Array
     w: Array | None
+    heads: Array | None = None
 
     def __repr__(self) -> str:
-        distances = ", ".join(f"{name} {getattr(self, name)}" for name in ("tau", "rho", "sigma", "risk"))
+        names = [name for name in ("tau", "rho", "sigma", "risk", "heads") if getattr(self, name) is not None]
+        distances = ", ".join(f"{name} {getattr(self, name)}" for name in names)
         return f"Comparison(relative distances: {distances})"
 
 
@@ -57,6 +61,8 @@ def compare(path: Path, theory: Theory, *, signal: Any = None) -> Comparison:
             f"The path's tau has shape {path.tau.shape} and the theory's {theory.tau.shape}, with other outputs or "
             "another last step. Use one Descent for both, and jax.vmap for batches."
         )
+    if [x.shape[1:] for x in jax.tree.leaves(path.heads)] != [x.shape[1:] for x in jax.tree.leaves(theory.heads)]:
+        raise ValueError("The path and the theory have heads of different shapes. Use one Descent for both.")
     if signal is not None:
         signal, n, indices = numeric(signal, "signal"), path.points.shape[1], theory.signal.shape[1:]
         if signal.shape != (n, *indices) and (signal.shape, indices) != ((n, 1), ()):
@@ -64,16 +70,18 @@ def compare(path: Path, theory: Theory, *, signal: Any = None) -> Comparison:
     return _compare(path, theory, found, expected, signal)
 
 
+def _numbers(heads: Any) -> Array:
+    return jnp.concatenate([leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(heads)], 1)
+
+
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, signal: Array | None) -> Comparison:
-    rows, T, k = (
-        jnp.minimum(jnp.searchsorted(theory_steps, steps), len(theory_steps) - 1),
-        len(steps),
-        path.outputs or 1,
-    )
+    T, k = len(steps), path.outputs or 1
+    rows = jnp.minimum(jnp.searchsorted(theory_steps, steps), len(theory_steps) - 1)
     shared = theory_steps[rows] == steps
     valid = shared & path.valid & theory.valid[rows]
+    curved = (path.flags | theory.flags[rows]) & (Flag.FLAT | Flag.IDENTICAL_UNITS) == 0
 
     def blocks(matrix: Array) -> Array:
         return matrix.reshape(T, T, k, k)
@@ -100,8 +108,9 @@ def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, sign
     return Comparison(
         distance(blocks(path.tau), tau, valid[:, None] & shared),
         distance(blocks(path.rho), rho, valid[:, None] & shared),
-        distance(path.sigma, theory.sigma[rows]),
+        distance(path.sigma, theory.sigma[rows], valid & curved),
         distance(path.risk, theory.risk[rows]),
         by_coordinate(points - corrections),
         w,
+        None if path.heads is None else distance(_numbers(path.heads), _numbers(theory.heads)[rows]),
     )

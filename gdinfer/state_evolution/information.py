@@ -12,7 +12,7 @@ from gdinfer._kernels import by_output, by_unit, put
 from gdinfer._keys import fixed_normals
 from gdinfer.descent import Descent
 from gdinfer.descent.rows import derivatives
-from gdinfer.diagnostics.smoothness import roughness, with_derivative
+from gdinfer.diagnostics.smoothness import Roughness, roughness, with_derivative
 from gdinfer.models import Model
 from gdinfer.onsager.slots import Join
 from gdinfer.state_evolution.gaussians import even_pairs, orthonormalise
@@ -56,8 +56,8 @@ class Truth(NamedTuple):
         return self.model.respond(indices[0] if self.signal.ndim == 1 else indices.T, self.noise)
 
 
-def is_smooth(descent: Descent, truth: Truth) -> Array:
-    """Whether y and u move with Z⁰ without jumps, along a line through 0 for each of a few draws of the noise."""
+def probe_response(descent: Descent, truth: Truth) -> Roughness:
+    """Whether y or u has a jump or a kink in Z⁰, along a line through 0 for each of a few draws of the noise."""
     dtype, k, width = truth.signal.dtype, descent.outputs or 1, len(truth.signal)
     rows = np.arange(_PROBES) * (width // _PROBES)
     few = truth._replace(noise=jax.tree.map(lambda x: x[rows], truth.noise))
@@ -76,7 +76,7 @@ def is_smooth(descent: Descent, truth: Truth) -> Array:
 
     reach = 5 * jnp.linalg.norm(truth.factor) + 2 * jnp.abs(columns(few.noise)).max(1)
     reach += jnp.abs(truth.model.intercept).max() + 1
-    return ~roughness(with_derivative(mixture), -reach, reach).jump.any()
+    return jax.tree.map(jnp.any, roughness(with_derivative(mixture), -reach, reach))
 
 
 class Information(NamedTuple):

@@ -12,7 +12,7 @@ from jax import Array
 
 from gdinfer._kernels import by_output, by_unit, put
 from gdinfer.descent.description import Clock, Descent
-from gdinfer.descent.rows import Assessment, assess, derivatives, row_losses, step_weights
+from gdinfer.descent.rows import assess, derivatives, row_losses, step_weights
 from gdinfer.descent.step import whole_gradient
 from gdinfer.descent.update import Parameters, extrapolate
 from gdinfer.diagnostics.monitor import Monitor, Observation, Update
@@ -135,15 +135,16 @@ def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -
 
     # Record. The sampling error of τ̃ shows in the spread of the populations.
     train_loss, covariance = row_losses(descent, fitted, y, iterate.head, t).mean(), ratio * scores @ scores.T / width
-    risk, risk_stderr, test_slope = assess(descent, held_out, y, iterate.head, t)
+    risk = assess(descent, held_out, y, iterate.head, t)
+    change = iterate.coefficients - before.copies.iterate.coefficients
     seen = Observation(
-        Update(before.copies.first, move, tick), jumped, found, iterate.coefficients - before.copies.iterate.coefficients,
-        before.fitted, fitted, train_loss, risk, jnp.diag(covariance).mean(),
-        measure(rho_tilde, past.u, Assessment(risk, risk_stderr, test_slope), train_loss, 0.0, discarded),
+        Update(before.copies.first, move, tick), jumped, found, change,
+        before.fitted, fitted, train_loss, risk.mean, jnp.diag(covariance).mean(),
+        measure(rho_tilde, past.u, risk, train_loss, 0.0, discarded),
     )  # fmt: skip
     monitor, flags = before.monitor.check(descent, y, clock, seen, sized)
     at_point, rows = extrapolate(descent, fitted, before.fitted, tick), jnp.stack([tau_tilde[0], rho_tilde[0]])
     after = Particles(copies, fitted, at_point, past, z, w, information, points, monitor)
     return after, Finding(
-        rows, ratio * delta, -solved, covariance, iterate, u, fitted, held_out, risk, train_loss, flags
+        rows, ratio * delta, -solved, covariance, iterate, u, fitted, held_out, risk.mean, train_loss, flags
     )

@@ -10,10 +10,11 @@ from gdinfer._kernels import by_output, root
 from gdinfer._recording import Recording
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.flags import spread_ill_posed
+from gdinfer.diagnostics.smoothness import Roughness
 from gdinfer.models import Model
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.recursion import paper_rows
-from gdinfer.state_evolution.information import Truth, is_smooth
+from gdinfer.state_evolution.information import Truth, probe_response
 from gdinfer.state_evolution.particles import Finding, Particles, Setting, start, take_step
 from gdinfer.state_evolution.theory import Estimates
 
@@ -41,7 +42,7 @@ class Layout(NamedTuple):
 
 
 class Population(NamedTuple):
-    """What one population found, its particles, and whether it met a kink, or a response without jumps."""
+    """What one population found, its particles, whether descent met a kink, and how rough the response is."""
 
     estimates: Estimates
     flags: Array
@@ -51,7 +52,7 @@ class Population(NamedTuple):
     test_predictions: Array
     targets: Any
     kinked: Array
-    smooth: Array
+    response: Roughness
 
 
 def evolve(
@@ -61,8 +62,9 @@ def evolve(
     keys, recording = jax.random.split(key, 5), layout.recording
     truth = Truth.draw(model, signal, keys[2], keys[3])
     setting = Setting(truth, truth.respond(truth.indices), ratio, keys[4], layout.n is not None)
-    smooth = jnp.array(True) if layout.method == "derivative" else is_smooth(*jax.lax.stop_gradient((descent, truth)))
-    first = start(descent, setting, init, layout.length, layout.memory, smooth & (layout.method != "parts"), keys[:2])
+    response = probe_response(*jax.lax.stop_gradient((descent, truth)))
+    smooth = ~response.jump if layout.method == "auto" else jnp.array(layout.method == "derivative")
+    first = start(descent, setting, init, layout.length, layout.memory, smooth, keys[:2])
 
     def step(particles: Particles, t: Array) -> tuple[Particles, Finding]:
         particles, found = take_step(descent, setting, particles, t)
@@ -72,7 +74,7 @@ def evolve(
     last, found = recording.run(step, first._replace(past=first.past.recording(recording.rows, first.past.table_dtype)))
     estimates, flags = _estimates(descent, signal, init, ratio, recording, found), spread_ill_posed(found.flags)
     draws = (found.iterate.coefficients, signal, found.fitted, found.held_out, setting.y)
-    return Population(estimates, flags, *draws, last.monitor.kinked, smooth)
+    return Population(estimates, flags, *draws, last.monitor.kinked, response)
 
 
 def _estimates(

@@ -2,14 +2,14 @@
 
 import dataclasses
 import functools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._arguments import cast_floats, positive, require_finite, traced
+from gdinfer._arguments import cast_floats, positive, require_finite
 from gdinfer._devices import with_automatic_sharding
 from gdinfer._functions import Function, take, vector_lengths
 from gdinfer._keys import require_key
@@ -17,13 +17,25 @@ from gdinfer._recording import Recording
 from gdinfer.descent.description import Descent, require_descent, tabulated
 from gdinfer.diagnostics.advice import stable_step_size
 from gdinfer.diagnostics.derivatives import guarded
-from gdinfer.diagnostics.flags import report
+from gdinfer.diagnostics.flags import Flag, raised, report
+from gdinfer.diagnostics.smoothness import Roughness
+from gdinfer.diagnostics.stability import stable
 from gdinfer.inference.inputs import coefficients
 from gdinfer.models import Model, is_multinomial, require_model
 from gdinfer.onsager.memory import plan
+from gdinfer.state_evolution import checks
 from gdinfer.state_evolution.inputs import coordinates, lay_out, particles_of, require_room
 from gdinfer.state_evolution.population import Layout, Population, evolve
 from gdinfer.state_evolution.theory import Theory, monte_carlo_error
+
+
+class _Solution(NamedTuple):
+    """A theory, whether descent met a kink, how rough the response is, and where the populations have parted."""
+
+    theory: Theory
+    kinked: Array
+    response: Roughness
+    apart: Array
 
 
 def solve(
@@ -81,57 +93,32 @@ def solve(
     layout = lay_out(descent, n, particles, populations, delta_method, plan(memory, descent), recording)
     require_room(descent, layout, _dtype(signal))
 
-    def attempt(descent: Descent) -> tuple[Theory, Array, Array]:
+    def attempt(descent: Descent) -> _Solution:
         return with_automatic_sharding(functools.partial(_solve, layout), descent, model, signal, init, ratio, key)
 
     def advise() -> str:
         require_finite(theory.signal, "signal")
         require_finite(theory.targets, "The model's response y")
-        return stable_step_size(descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d)[0].flags)
+        return stable_step_size(descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d).theory.flags)
 
-    theory, kinked, smooth = attempt(descent)
+    theory, kinked, response, apart = attempt(descent)
     report(theory.flags, advise, theory.steps)
-    _guard_responses(smooth, (signal, model))
-    return guarded(descent, kinked, theory)
+    checks.warn_if_parted(apart, theory.steps)
+    checks.warn_if_jumps(response.jump & (delta_method == "derivative"))
+    checks.refuse_derivatives((signal, model), response.jump | response.kink, checks.ROUGH_RESPONSE)
+    checks.refuse_derivatives(descent.batch_fraction, descent.minibatch, checks.BATCH_FRACTION)
+    return guarded(descent, kinked, dataclasses.replace(theory, flags=theory.flags | raised(apart, Flag.NOISY)))
 
 
 def _dtype(signal: Any) -> np.dtype:
     return jnp.result_type(float) if isinstance(signal, Function) else signal.dtype
 
 
-def _require_smooth(smooth: Any) -> None:
-    if not smooth:
-        raise ValueError(
-            "gdinfer cannot differentiate state evolution in the signal or the model: the response jumps, and "
-            "autodiff misses the particles that cross the jump. Compare a grid of values with jax.vmap."
-        )
-
-
-def _guard_responses(smooth: Array, causes: Any) -> None:
-    """Raise if what makes the responses is differentiated though they jump. Other derivatives pass."""
-
-    @jax.custom_jvp
-    def checked(smooth: Array, leaves: Any) -> Any:
-        return leaves
-
-    @checked.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        if traced(primals[0]):
-            jax.debug.callback(_require_smooth, primals[0])
-        else:
-            _require_smooth(primals[0])
-        return primals[1], tangents[1]
-
-    if traced(causes):
-        checked(smooth, [leaf for leaf in jax.tree.leaves(causes) if traced(leaf)])
-
-
 @functools.partial(jax.jit, static_argnums=0)
 @jax.default_matmul_precision("highest")
 def _solve(
     layout: Layout, descent: Descent, model: Model, signal: Any, init: Any, ratio: Array, key: Array
-) -> tuple[Theory, Array, Array]:
-    """The theory, whether a probe met a kink, and whether the response is smooth."""
+) -> _Solution:
     dtype, width, row = _dtype(signal), layout.width, descent.prediction_shape
     descent, model, ratio = cast_floats((descent, model, ratio), dtype)
     if descent.prox is not None and layout.n:
@@ -166,4 +153,5 @@ def _solve(
         outputs=descent.outputs,
         head_layout=descent.head_layout if descent.head_layout and descent.head_layout.has_constants else None,
     )
-    return theory, found.kinked.any(), found.smooth.all()
+    apart = checks.parted(*jax.lax.stop_gradient((found.iterates, found.signal))) & stable(theory.flags)
+    return _Solution(theory, found.kinked.any(), jax.tree.map(jnp.any, found.response), apart)
