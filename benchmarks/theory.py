@@ -88,9 +88,9 @@ def memories(steps: int = 500) -> Iterator[list[str]]:
 
 
 def three_classes() -> Iterator[list[str]]:
-    descent = gi.Descent(gi.losses.multinomial(), outputs=2, steps=60, step_size=0.7, momentum=0.6)
+    descent = gi.Descent(gi.losses.multinomial(), outputs=2, steps=40, step_size=0.4, momentum=0.6)
     signal = np.array([[1.0, 1.0], [1.0, -1.0]])
-    t = gi.state_evolution.solve(descent, gi.models.multinomial(), signal=signal, ratio=5, key=KEY, memory=18)
+    t = gi.state_evolution.solve(descent, gi.models.multinomial(), signal=signal, ratio=5, key=KEY)
     pairs = ((t.risk, t.stderr.risk), (t.train_loss, t.stderr.train_loss))
     yield ["`solve`", *(f"{value[-1]:.3f} ± {error[-1]:.3f}" for value, error in pairs)]
     yield ["Asgari, Montanari and Saeed", "1.340", "0.700"]

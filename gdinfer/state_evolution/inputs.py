@@ -34,14 +34,14 @@ def coordinates(descent: Descent, signal: Any, init: Any) -> tuple[Any, Any, int
 
 
 def lay_out(
-    descent: Descent, n: int | None, particles: int, populations: int, method: str, memory: Memory, recording: Recording
+    descent: Descent, n: int | None, particles: int, populations: int, memory: Memory, recording: Recording
 ) -> Layout:
     """Populations of whole copies of the n coordinates, with enough particles for orthonormal draws."""
     draws = max(min(descent.steps, 1000), (descent.outputs or 1) * min(descent.steps, memory.size))
     populations = count(populations, "populations", 2)
     width = max(-(-count(particles, "particles") // populations), 4 * draws + 64)
     width += -width % (n or 1)
-    return Layout(n, width, n if n and may_couple(descent) else width, populations, method, memory, recording)
+    return Layout(n, width, n if n and may_couple(descent) else width, populations, memory, recording)
 
 
 def require_room(descent: Descent, layout: Layout, dtype: Any) -> None:
@@ -55,7 +55,7 @@ def require_room(descent: Descent, layout: Layout, dtype: Any) -> None:
 
 
 def particles_of(value: Any, name: str, key: Array, width: int, row: tuple[int, ...], dtype: Any) -> Array:
-    """`width` coordinates: copies of an array, or a sampler's draws. Unless it draws rows itself, they have shape `row`."""
+    """`width` coordinates: copies of an array, or a sampler's draws. Each has shape `row`, unless it draws rows."""
     if value is None:
         return jnp.zeros((width, *row), dtype)
     if not isinstance(value, Function):

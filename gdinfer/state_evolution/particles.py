@@ -30,7 +30,7 @@ _RESPONSES = 16  # the most columns of y that the draws are made orthogonal to
 
 
 class Setting(NamedTuple):
-    """What stands in for a data set: the truth, its responses, m/n, the key of the minibatches, and whether n is known."""
+    """What stands in for a data set: the truth, its responses, m/n, the minibatches' key, and whether n is known."""
 
     truth: Truth
     y: Any

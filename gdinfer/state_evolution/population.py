@@ -27,7 +27,6 @@ class Layout(NamedTuple):
         width: The number of sample particles in a population, and of coordinate particles.
         length: How many coordinates the update sees at a time.
         populations: How many there are.
-        method: The `delta_method`.
         memory: The recursion's.
         recording: The steps to keep.
     """
@@ -36,7 +35,6 @@ class Layout(NamedTuple):
     width: int
     length: int
     populations: int
-    method: str
     memory: Memory
     recording: Recording
 
@@ -56,14 +54,17 @@ class Population(NamedTuple):
 
 
 def evolve(
-    descent: Descent, model: Model, signal: Array, init: Array, ratio: Array, key: Array, layout: Layout
+    descent: Descent, model: Model, signal: Array, init: Array, ratio: Array, key: Array, layout: Layout, by_parts: Any
 ) -> Population:
-    """Run state evolution with one sample particle and one coordinate particle per row of `signal`."""
+    """Run state evolution with one sample particle and one coordinate particle per row of `signal`.
+
+    `by_parts` says whether to find δ by parts for a smooth response, and whether for one that jumps.
+    """
     keys, recording = jax.random.split(key, 5), layout.recording
     truth = Truth.draw(model, signal, keys[2], keys[3])
     setting = Setting(truth, truth.respond(truth.indices), ratio, keys[4], layout.n is not None)
     response = probe_response(*jax.lax.stop_gradient((descent, truth)))
-    smooth = ~response.jump if layout.method == "auto" else jnp.array(layout.method == "derivative")
+    smooth = ~jnp.where(response.jump, by_parts[1], by_parts[0])
     first = start(descent, setting, init, layout.length, layout.memory, smooth, keys[:2])
 
     def step(particles: Particles, t: Array) -> tuple[Particles, Finding]:

@@ -28,6 +28,8 @@ from gdinfer.state_evolution.inputs import coordinates, lay_out, particles_of, r
 from gdinfer.state_evolution.population import Layout, Population, evolve
 from gdinfer.state_evolution.theory import Theory, monte_carlo_error
 
+_BY_PARTS = {"auto": (False, True), "derivative": (False, False), "parts": (True, True)}
+
 
 class _Solution(NamedTuple):
     """A theory, whether descent met a kink, how rough the response is, and where the populations have parted."""
@@ -84,17 +86,18 @@ def solve(
     key, ratio = require_key(key, "State evolution"), positive(ratio, "ratio")
     if ratio.ndim:
         raise ValueError("ratio must be a single number. Use jax.vmap for several.")
-    if delta_method not in ("auto", "derivative", "parts"):
+    if delta_method not in tuple(_BY_PARTS):
         raise ValueError(f'delta_method must be "auto", "derivative" or "parts", but is {delta_method!r}.')
     if vector_lengths(descent.loss):
         raise ValueError("State evolution has no rows, so each parameter of the loss must be a single number.")
     descent, recording = tabulated(descent), Recording.of(descent.steps, record)
     signal, init, n = coordinates(descent, signal, init)
-    layout = lay_out(descent, n, particles, populations, delta_method, plan(memory, descent), recording)
+    layout = lay_out(descent, n, particles, populations, plan(memory, descent), recording)
     require_room(descent, layout, _dtype(signal))
 
     def attempt(descent: Descent) -> _Solution:
-        return with_automatic_sharding(functools.partial(_solve, layout), descent, model, signal, init, ratio, key)
+        arguments = (descent, model, signal, init, ratio, key, np.array(_BY_PARTS[delta_method]))
+        return with_automatic_sharding(functools.partial(_solve, layout), *arguments)
 
     def advise() -> str:
         require_finite(theory.signal, "signal")
@@ -117,7 +120,7 @@ def _dtype(signal: Any) -> np.dtype:
 @functools.partial(jax.jit, static_argnums=0)
 @jax.default_matmul_precision("highest")
 def _solve(
-    layout: Layout, descent: Descent, model: Model, signal: Any, init: Any, ratio: Array, key: Array
+    layout: Layout, descent: Descent, model: Model, signal: Any, init: Any, ratio: Array, key: Array, by_parts: Array
 ) -> _Solution:
     dtype, width, row = _dtype(signal), layout.width, descent.prediction_shape
     descent, model, ratio = cast_floats((descent, model, ratio), dtype)
@@ -129,7 +132,7 @@ def _solve(
         signal_key, init_key, key = jax.random.split(key, 3)
         truth = particles_of(signal, "signal", signal_key, width, row if is_multinomial(model) else (), dtype)
         start = coefficients(particles_of(init, "init", init_key, width, row, dtype), "init", width, descent, dtype)
-        return evolve(descent, model, truth, start, ratio, key, layout)
+        return evolve(descent, model, truth, start, ratio, key, layout, by_parts)
 
     found = jax.lax.map(one_population, jax.random.split(key, layout.populations))
     mean = jax.tree.map(lambda values: values.mean(0), found.estimates)
