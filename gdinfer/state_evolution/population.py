@@ -10,10 +10,11 @@ from gdinfer._kernels import by_output, root
 from gdinfer._recording import Recording
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.flags import spread_ill_posed
+from gdinfer.diagnostics.smoothness import Roughness
 from gdinfer.models import Model
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.recursion import paper_rows
-from gdinfer.state_evolution.information import Truth, is_smooth
+from gdinfer.state_evolution.information import Truth, probe_response
 from gdinfer.state_evolution.particles import Finding, Particles, Setting, start, take_step
 from gdinfer.state_evolution.theory import Estimates
 
@@ -26,7 +27,6 @@ class Layout(NamedTuple):
         width: The number of sample particles in a population, and of coordinate particles.
         length: How many coordinates the update sees at a time.
         populations: How many there are.
-        method: The `delta_method`.
         memory: The recursion's.
         recording: The steps to keep.
     """
@@ -35,13 +35,12 @@ class Layout(NamedTuple):
     width: int
     length: int
     populations: int
-    method: str
     memory: Memory
     recording: Recording
 
 
 class Population(NamedTuple):
-    """What one population found, its particles, and whether it met a kink, or a response without jumps."""
+    """What one population found, its particles, whether descent met a kink, and how rough the response is."""
 
     estimates: Estimates
     flags: Array
@@ -51,18 +50,22 @@ class Population(NamedTuple):
     test_predictions: Array
     targets: Any
     kinked: Array
-    smooth: Array
+    response: Roughness
 
 
 def evolve(
-    descent: Descent, model: Model, signal: Array, init: Array, ratio: Array, key: Array, layout: Layout
+    descent: Descent, model: Model, signal: Array, init: Array, ratio: Array, key: Array, layout: Layout, by_parts: Any
 ) -> Population:
-    """Run state evolution with one sample particle and one coordinate particle per row of `signal`."""
+    """Run state evolution with one sample particle and one coordinate particle per row of `signal`.
+
+    `by_parts` says whether to find δ by parts for a smooth response, and whether for one that jumps.
+    """
     keys, recording = jax.random.split(key, 5), layout.recording
     truth = Truth.draw(model, signal, keys[2], keys[3])
     setting = Setting(truth, truth.respond(truth.indices), ratio, keys[4], layout.n is not None)
-    smooth = jnp.array(True) if layout.method == "derivative" else is_smooth(*jax.lax.stop_gradient((descent, truth)))
-    first = start(descent, setting, init, layout.length, layout.memory, smooth & (layout.method != "parts"), keys[:2])
+    response = probe_response(*jax.lax.stop_gradient((descent, truth)))
+    smooth = ~jnp.where(response.jump, by_parts[1], by_parts[0])
+    first = start(descent, setting, init, layout.length, layout.memory, smooth, keys[:2])
 
     def step(particles: Particles, t: Array) -> tuple[Particles, Finding]:
         particles, found = take_step(descent, setting, particles, t)
@@ -72,7 +75,7 @@ def evolve(
     last, found = recording.run(step, first._replace(past=first.past.recording(recording.rows, first.past.table_dtype)))
     estimates, flags = _estimates(descent, signal, init, ratio, recording, found), spread_ill_posed(found.flags)
     draws = (found.iterate.coefficients, signal, found.fitted, found.held_out, setting.y)
-    return Population(estimates, flags, *draws, last.monitor.kinked, smooth)
+    return Population(estimates, flags, *draws, last.monitor.kinked, response)
 
 
 def _estimates(
