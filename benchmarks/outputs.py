@@ -1,5 +1,6 @@
 """Several predictions per row: many classes, a network and a mixture."""
 
+import dataclasses
 import pathlib
 import warnings
 from collections.abc import Iterator
@@ -79,6 +80,7 @@ def mixture(replications: int) -> Setting:
 SETTINGS = {
     "3 classes, 900 × 450": classes(3, 900, 450, 40),
     "3 classes, 1200 × 400": classes(3, 1200, 400, 30),
+    "5 classes, 900 × 450": classes(5, 900, 450, 20),
     "5 classes, 1200 × 400": classes(5, 1200, 400, 20),
     "network, plain descent": network(20, step_size=0.1),
     "network, Adam": network(12, optimizer=optax.adam(0.01)),
@@ -89,31 +91,27 @@ SETTINGS = {
 def true_risk(setting: Setting, path: gi.Path, number: Any) -> jax.Array:
     A, y = setting.sample(number, TEST_ROWS)
 
-    def one_step(fit: tuple[jax.Array, Any]) -> jax.Array:
-        return jax.vmap(partial(setting.descent.loss, head=fit[1]))(A @ fit[0], y.astype(A.dtype)).mean()
+    def one_step(predictions: jax.Array, head: Any) -> jax.Array:
+        return jax.vmap(partial(setting.descent.loss, head=head), (1, 0))(predictions, y.astype(A.dtype)).mean()
 
-    return jax.lax.map(one_step, (path.iterates, path.heads))
+    return jax.vmap(one_step)(path.iterates.mT @ A.T, path.heads)
 
 
 def replication(setting: Setting, number: Any) -> dict[str, jax.Array]:
-    """Curves over the steps, which are NaN where the result is not marked valid."""
+    """Curves over the steps. Tests and intervals are NaN where the curvature is singular; other flags are ignored."""
     A, y = setting.sample(number)
     path, zero = gi.infer(setting.descent, A, y, init=setting.init), ~setting.signal.any(1)
+    found = {"risk": path.risk, "truth": true_risk(setting, path, number), "train": path.train_loss}
+    found |= {"flags": path.flags, "valid": path.valid, "tested": jnp.isfinite(path.feature_pvalues()[:, 0])}
+    path = dataclasses.replace(path, flags=path.flags & gi.Flag.FLAT.value)
     pvalues = path.feature_pvalues()[:, zero]
-    found = {
-        "risk": jnp.where(path.valid, path.risk, jnp.nan),
-        "truth": jnp.where(path.valid, true_risk(setting, path, number), jnp.nan),
-        "train": path.train_loss,
-        "kept": jnp.where(jnp.isnan(pvalues[:, 0]), jnp.nan, (pvalues > 0.05).mean(1)),
-        "flags": path.flags,
-    }
+    found["kept"] = jnp.where(jnp.isnan(pvalues[:, 0]), jnp.nan, (pvalues > 0.05).mean(1))
     if gi.models.is_multinomial(setting.model):
         strength = gi.signal_strength(setting.model, A, y, classes=setting.descent.outputs + 1)
         intervals = path.intervals(signal_strength=strength)
         covered = ((intervals.lower <= setting.signal) & (setting.signal <= intervals.upper)).mean(2)
         for name, rows in (("zeros", zero), ("non-zeros", ~zero)):
             found[name] = jnp.where(intervals.valid, covered[:, rows].mean(1), jnp.nan)
-        found["width"] = intervals.width
     return found
 
 
@@ -139,7 +137,7 @@ def summary(name: str, found: dict[str, np.ndarray]) -> list[Any]:
     truth = _mean(found["truth"])[0]
     gap, error = (x / truth for x in _mean(found["risk"] - found["truth"]))
     worst = np.abs(gap).argmax()
-    valid = " / ".join(f"{np.isfinite(found[key]).mean():.0%}" for key in ("risk", "kept", "zeros") if key in found)
+    valid = " / ".join(f"{found[key].mean():.0%}" for key in ("valid", "tested"))
     shares = (_share(found.get(key)) for key in ("kept", "zeros", "non-zeros"))
     return [name, len(found["risk"]), valid, f"{gap[worst]:+.1%} ± {error[worst]:.1%}", *shares]
 
@@ -196,7 +194,7 @@ def cost(m: int = 4000, n: int = 2000, outputs: tuple[int, ...] = (1, 2, 4, 6)) 
 
 
 def accuracy() -> None:
-    header = ["setting", "data sets", "steps valid: risk / tests / intervals", "largest error of the mean risk"]
+    header = ["setting", "data sets", "steps valid: risk / tests", "largest error of the mean risk"]
     header += ["zero rows kept", "zeros covered", "non-zeros covered"]
     table(f"Several outputs, {STEPS} steps", header, (summary(name, replicate(s)) for name, s in SETTINGS.items()))
     rows = (classical(name, setting) for name, setting in SETTINGS.items() if "classes" in name)
