@@ -53,7 +53,7 @@ CASES = {
 
 @pytest.mark.filterwarnings("ignore::gdinfer.InferenceWarning")  # a few of so many small data sets are flagged
 @pytest.mark.parametrize("name", CASES)
-def test_estimates_follow_the_truth(name, optimised):
+def test_estimates_follow_the_truth(name):
     descent, model, options = CASES[name]
     study = gi.experiments.replicate(
         descent, model, n_samples=300, replications=100, test_samples=500, key=jax.random.key(seed(1)), **options
@@ -62,7 +62,9 @@ def test_estimates_follow_the_truth(name, optimised):
     assert_mean(study.coverage, 0.95, SLACK)
     assert_mean(study.risk_estimate / study.risk_true.mean(0), 1, SLACK)
     table, shape = study.to_dataframe(), options["signal"].shape
-    assert study.steps.tolist() == table.step.unique().tolist() == ([30, 60, 90, 100] if "slots" in name else [1, 2, 3, 4])
+    assert (
+        study.steps.tolist() == table.step.unique().tolist() == ([30, 60, 90, 100] if "slots" in name else [1, 2, 3, 4])
+    )
     assert study.coordinate_coverage.shape == (4, *shape) and f"{study.steps[-1]:6}" in repr(study)
     np.testing.assert_allclose(study.coordinate_coverage.reshape(4, -1).mean(1), study.coverage.mean(0))
     if name == "classes":
