@@ -75,6 +75,8 @@ def logistic() -> Function:
 
 
 def _multinomial(prediction: Array, target: Array) -> Array:
+    if isinstance(target, dict | tuple) or jnp.ndim(target):
+        raise ValueError("The multinomial loss takes one label per row. For one-hot rows, pass y.argmax(1).")
     top = jax.lax.stop_gradient(jnp.maximum(prediction.max(), 0))
     own = jnp.where(target == jnp.arange(1, len(prediction) + 1), prediction, 0).sum()
     return top + jnp.log(jnp.exp(-top) + jnp.exp(prediction - top).sum()) - own

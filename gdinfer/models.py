@@ -29,7 +29,7 @@ class Model:
         response: A JAX function `(index, noise)` for one row. It gives a number, which may be an integer, or a tuple
             or dict of them.
         noise: A sampler `(key, shape)`. For several noises, a tuple or dict of samplers, or one that gives such.
-        intercept: A constant added to the index.
+        intercept: A constant added to the index, or one for each of k* indices.
         mean: The mean response as a scalar function of the index, if known. `signal_strength`
             otherwise tabulates it by Monte Carlo.
 
@@ -78,6 +78,11 @@ class Model:
 
     def respond(self, index: Array, noise: Any) -> Any:
         """The responses to the indices ⟨A_i, μ*⟩, of shape (m,) or (m, k*), and to m values of the noise."""
+        if jnp.shape(self.intercept) not in ((), (1,), index.shape[1:]):
+            raise ValueError(
+                f"The model has {len(self.intercept)} intercepts, but the signal has {index[0].size} columns. "
+                "Give one number, or one per column."
+            )
         with jax.default_matmul_precision("highest"):
             y = jax.vmap(self.response)(index + jnp.asarray(self.intercept, index.dtype), noise)
         y = jax.tree.map(lambda column: column.astype(response_dtype(column, index.dtype)), y)

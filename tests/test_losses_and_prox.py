@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import special
 
 import gdinfer as gi
 from tests import oracles
@@ -50,6 +51,21 @@ def test_prox_minimises_its_objective(name, x, step_size):
     prox, penalty = PENALTIES[name]
     z = np.append(np.linspace(-7, 7, 4001), APPLY(prox, x, step_size))
     objective = (z - x) ** 2 / 2 + step_size * penalty(z)
+    assert objective[-1] <= objective.min() + 1e-12
+
+
+def test_multinomial_loss_and_misclassification():
+    logits, labels = np.array([[800.0, -3], [-900, -800], [0.3, 1.2], [0, 0]]), np.array([2, 0, 2, 1])
+    expected = -special.log_softmax(np.pad(logits, ((0, 0), (1, 0))), 1)[np.arange(4), labels]
+    np.testing.assert_allclose(jax.vmap(gi.losses.multinomial())(logits, labels), expected)
+    np.testing.assert_allclose(jax.vmap(gi.losses.zero_one())(logits, labels), [1, 0, 0, 2 / 3])
+
+
+@pytest.mark.parametrize("row", [[0.0, 0.0], [0.3, -0.2], [-3.0, 1.0]])
+def test_group_prox_minimises_its_objective(row):
+    grid = np.stack(np.meshgrid(*[np.linspace(-4, 4, 401)] * 2), -1).reshape(-1, 2)
+    z = np.vstack([grid, APPLY(gi.prox.group_l1(0.7), np.array(row), 0.9)])
+    objective = ((z - row) ** 2).sum(1) / 2 + 0.9 * 0.7 * np.linalg.norm(z, axis=1)
     assert objective[-1] <= objective.min() + 1e-12
 
 

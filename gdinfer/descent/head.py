@@ -1,6 +1,7 @@
 """A head: any small pytree, split into the numbers that are trained and the rest."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Any
 
 import jax
@@ -34,14 +35,26 @@ class HeadLayout:
         return jax.tree.unflatten(self.structure, leaves)
 
 
+def _is_real(leaf: Any) -> bool:
+    return any(jnp.issubdtype(jnp.result_type(leaf), kind) for kind in (jnp.floating, jnp.integer))
+
+
 def split_head(head: Any) -> tuple[tuple[Any, ...], HeadLayout]:
     """The trained leaves, as floats, and the layout that puts them back."""
     leaves, structure = jax.tree.flatten(head)
     values, constants = [], []
     for leaf in leaves:
-        trained = isinstance(leaf, int | float | np.generic | np.ndarray | Array) and not isinstance(leaf, bool)
-        if trained and jnp.issubdtype(jnp.result_type(leaf), jax.dtypes.prng_key):
-            raise TypeError("head holds a random key. Keep only trained numbers in it, and the rest in the loss.")
+        trained = isinstance(leaf, int | float | np.number | np.ndarray | Array) and not isinstance(leaf, bool)
+        if trained and not _is_real(leaf):
+            raise TypeError(
+                f"head holds an array of {jnp.result_type(leaf)}, which cannot be trained. Keep masks, random keys "
+                "and the like in the loss."
+            )
+        if not trained and not isinstance(leaf, Hashable):
+            raise TypeError(
+                f"head holds a {type(leaf).__name__}, which is neither a number nor hashable. Register its class as "
+                "a pytree, or keep it in the loss."
+            )
         constants.append(None if trained else leaf)
         if trained:
             values.append(jnp.asarray(leaf, float) if traced(leaf) else np.asarray(leaf, float))

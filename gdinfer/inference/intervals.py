@@ -11,6 +11,7 @@ from scipy import special
 
 from gdinfer._arguments import cast_floats, parameter, positive, traced
 from gdinfer._functions import static
+from gdinfer._kernels import quotient
 from gdinfer.diagnostics.flags import SPOILS_INTERVALS, Flag, describe, steps_text, warn
 from gdinfer.inference.debiasing import Evidence
 from gdinfer.inference.metrics import least_step
@@ -18,6 +19,7 @@ from gdinfer.inference.strength import SignalStrength
 from gdinfer.inference.unmixing import Unmixed, bias_matrices, unmix
 
 _DETECTABLE = 3.5  # standard errors by which b²σ*² must exceed 0; every step of a run is a chance to pass by luck
+_MOST_FEEDBACK = 0.9  # beyond this, it is the signal that makes the iterate follow the debiased one
 
 
 @jax.tree_util.register_dataclass
@@ -103,7 +105,7 @@ def fieller(estimate: Array, noise: Array, uncertainty: Array, quantile: Array) 
     return jnp.where(estimate >= 0, inner, -outer), jnp.where(estimate >= 0, outer, -inner)
 
 
-def make_intervals(path: Evidence, level: float, bias: Any, strength: Any, sign: Any) -> Intervals:
+def make_intervals(path: Evidence, points: Array, level: float, bias: Any, strength: Any, sign: Any) -> Intervals:
     level = require_level(level)
     if (bias is None) == (strength is None):
         raise ValueError(
@@ -134,13 +136,35 @@ def make_intervals(path: Evidence, level: float, bias: Any, strength: Any, sign:
         strength = positive(strength, "signal_strength")
         if strength.ndim:
             raise ValueError("signal_strength must be a single number.")
-    intervals = _intervals(path, critical_value(level, path.freedom), bias, strength, sign)
+    intervals = _intervals(path, points, critical_value(level, path.freedom), bias, strength, sign)
     if not traced(intervals.valid):
         _explain(path, intervals)
     return intervals
 
 
-def _divided(path: Evidence, bias: Any, strength: Any, sign: Any) -> tuple[Unmixed, Array]:
+def _energy_test(path: Evidence, points: Array) -> tuple[Evidence, Array]:
+    """The evidence with the full error of its estimate of b²σ*², and whether that can be told from 0.
+
+    The recorded error is that of n independent coordinates. Once descent has fitted noise, they share some of it:
+    with d the slope of the iterate on the debiased one and r = d²n/m, the variance grows by (1 + r)/(1 − r). That
+    is exact for least squares at the first step and at convergence. With an unknown covariance none is shared.
+    """
+    n, stderr = path.scale.shape[-1], path.signal_energy_stderr
+    if path.freedom is None and path.scores is not None:
+        weighted = path.debiased / path.scale[..., None, :] ** 2
+        slope = quotient((weighted * points).sum(-1), (weighted * path.debiased).sum(-1))
+        feedback = jnp.minimum(slope**2 * n / path.scores.shape[-1], _MOST_FEEDBACK)
+        growth = jnp.sqrt((1 + feedback) / (1 - feedback))
+    else:
+        growth = jnp.ones_like(stderr)
+    spread = growth * (2 / n + (2 / path.freedom if path.freedom else 0)) ** 0.5
+    # The energy is skewed as a χ² variable is, whose cube root is close to normal.
+    least = jnp.maximum(((1 + _DETECTABLE * spread / 3 - spread**2 / 9) ** 3 - 1) / spread, _DETECTABLE)
+    error = jnp.hypot(growth * stderr, 0 if path.signal_energy_noise is None else path.signal_energy_noise)
+    return dataclasses.replace(path, signal_energy_stderr=growth * stderr), path.signal_energy > least * error
+
+
+def _divided(path: Evidence, points: Array, bias: Any, strength: Any, sign: Any) -> tuple[Unmixed, Array]:
     """For one output: the estimate, and its distance from 0 in standard errors, which needs no bias."""
     dtype, resolved = path.sigma.dtype, jnp.array(True)
     if bias is None:
@@ -148,8 +172,7 @@ def _divided(path: Evidence, bias: Any, strength: Any, sign: Any) -> tuple[Unmix
             sign = jnp.where(strength.alignment(path.debiased, path.scores) < 0, -1, 1)
         value = jnp.asarray(strength.value if isinstance(strength, SignalStrength) else strength, dtype)
         bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value[..., None] * (1 if sign is None else sign)
-        sampling = 0 if path.signal_energy_noise is None else path.signal_energy_noise
-        resolved = path.signal_energy > _DETECTABLE * jnp.hypot(path.signal_energy_stderr, sampling)
+        path, resolved = _energy_test(path, points.reshape(path.debiased.shape))
     bias = jnp.broadcast_to(bias.astype(dtype), path.sigma.shape)
     noise, b, zero = path.sigma[..., None] * path.scale[..., None, :], bias[..., None], jnp.zeros((), dtype)
     uncertainty = bias_uncertainty(path, strength)[..., None] if isinstance(strength, SignalStrength) else zero
@@ -166,10 +189,10 @@ def _only_output(path: Evidence) -> Evidence:
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _intervals(path: Evidence, quantile: Array, bias: Any, strength: Any, sign: Any) -> Intervals:
+def _intervals(path: Evidence, points: Array, quantile: Array, bias: Any, strength: Any, sign: Any) -> Intervals:
     calibration = cast_floats(getattr(strength, "calibration", None), path.sigma.dtype)
     if calibration is None and (bias is None or path.outputs is None):
-        found, score = _divided(_only_output(path) if path.outputs else path, bias, strength, sign)
+        found, score = _divided(_only_output(path) if path.outputs else path, points, bias, strength, sign)
         estimate, noise, uncertainty, shift, score = (x[..., None] for x in (*found[:4], score))
         matrix = found.bias[..., None, None]
     else:

@@ -43,7 +43,7 @@ class Path:
         flags: (T,), what is wrong with each step, as bits of `Flag`.
         scale: (n,), ones for independent features, and NaN for a collinear column.
         signal_energy: (T,), an unclipped estimate of b_t²σ*².
-        signal_energy_stderr: (T,), its standard error.
+        signal_energy_stderr: (T,), its standard error, were the coordinates independent.
         points: (T, n), where each gradient was taken: μ^{t−1}, or its extrapolation with momentum.
         gradients: (T, n), the negative gradients of the summed loss.
         step_sizes: (T,), ones with an optimiser.
@@ -131,7 +131,7 @@ class Path:
             sign: With `signal_strength`, the sign of b: −1 where the loss pulls against the signal, as the squared
                 loss does for a decreasing link. If nothing gives it, it is taken as +1 and `up_to_sign` is True.
         """
-        return make_intervals(Evidence.of(self), level, bias, signal_strength, sign)
+        return make_intervals(Evidence.of(self), self.points, level, bias, signal_strength, sign)
 
     def feature_pvalues(self) -> Array:
         """(T, n) p-values for "this feature's row of μ* is zero", by a χ² test that needs no bias.
@@ -154,7 +154,7 @@ class Path:
         sigma = jnp.where(jnp.diff(steps, prepend=0) == 1, sigma, self.sigma)
         # Where the simplification applies, the two variances are equal.
         applies = (jnp.abs(sigma - self.sigma) <= 0.01 * self.sigma) | ~self.valid
-        found = make_intervals(Evidence.of(dataclasses.replace(self, sigma=sigma)), level, 1.0, None, None)
+        found = make_intervals(Evidence.of(dataclasses.replace(self, sigma=sigma)), self.points, level, 1.0, None, None)
         if not traced(applies) and not applies.all():
             warn(
                 f"At {steps_text(~applies, self.steps)}: the simplified intervals do not hold. They need the "

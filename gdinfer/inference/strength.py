@@ -114,6 +114,8 @@ def signal_strength(
             "such as that of state evolution, or use feature_pvalues()."
         )
     A = design_matrix(A)
+    if not is_multinomial(model):
+        _require_one_response(model, A.dtype)
     y = vector(y, "y", len(A), "row of A", A.dtype)
     require_design(design, A.shape[1])
     if design is not None and design.covariance is None and len(A) <= A.shape[1] + 1:
@@ -134,6 +136,17 @@ def signal_strength(
         require_finite(y, "y")
         raise ValueError(f"The signal strength cannot be estimated: {_FAILURES[int(failure) - 1]}. {remedy}")
     return result
+
+
+def _require_one_response(model: Model, dtype: Any) -> None:
+    def draw(key: Array) -> Any:
+        return model.respond(jnp.zeros(2, dtype), model.draw_noise(key, 2, dtype))
+
+    if model.mean is None and getattr(jax.eval_shape(draw, jax.random.key(0)), "shape", None) != (2,):
+        raise ValueError(
+            "The signal strength comes from one number per row, and this model gives several. Pass a Model of one "
+            "of its responses, and that column as y."
+        )
 
 
 def _class_count(model: Model, y: Array, classes: int | None) -> int:

@@ -1,3 +1,4 @@
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -5,9 +6,9 @@ from scipy import stats
 
 import gdinfer as gi
 from gdinfer.inference.intervals import fieller
-from tests.support import data
+from tests.support import assert_mean, data, seed
 
-A, Y, SIGNAL = data(m=300, n=200)
+A, Y, SIGNAL = data(m=300, n=200, seed=seed(0))
 DESCENT = gi.Descent(gi.losses.squared(), steps=12, step_size=0.2)
 
 
@@ -62,12 +63,52 @@ def test_a_loose_signal_strength_gives_unbounded_intervals(path):
         assert np.isinf(path.intervals(signal_strength=loose).width).all()
 
 
+def test_the_summary_shows_no_standard_error(path):
+    numbers = [float(word) for word in repr(path).splitlines()[-1].split()[:4]]
+    np.testing.assert_allclose(numbers, [12, path.train_loss[-1], path.risk[-1], path.sigma[-1]], rtol=1e-3)
+    assert repr(path).splitlines()[1].split() == ["step", "train", "loss", "risk", "sigma"]
+
+
 def test_no_signal_is_said():
-    path = gi.infer(DESCENT, *data(m=300, n=200, strength=0.0)[:2])
+    path = gi.infer(DESCENT, *data(m=300, n=200, seed=seed(0), strength=0.0)[:2])
     with pytest.warns(gi.InferenceWarning, match="cannot be told from 0"):
         found = path.intervals(signal_strength=1.0)
-    assert not found.valid.any()
     assert np.isfinite(found.pvalue).all()
+
+
+@pytest.mark.usefixtures("optimised")
+def test_noise_is_seldom_taken_for_a_signal_even_once_it_is_fitted():
+    descent = gi.Descent(gi.losses.squared(), steps=40, step_size=0.2, momentum=0.8)
+
+    def detected(key, strength):
+        path = gi.infer(descent, *gi.models.linear().sample(key, jnp.full(50, strength), 75))
+        return path.intervals(signal_strength=1.0).valid
+
+    keys = jax.random.split(jax.random.key(seed(1)), 1100)
+    found = jax.lax.map(lambda pair: detected(*pair), (keys, np.repeat([0.0, 4.0], [1000, 100])))
+    assert found[:1000].any(1).sum() <= stats.binom.isf(0.001, 1000, 0.005)
+    assert found[1000:, -1].all()
+
+
+@pytest.mark.usefixtures("optimised")
+def test_a_decreasing_link_takes_its_sign_from_the_user_or_the_model():
+    model = gi.models.single_index(lambda index: -2 * jnp.tanh(index), gi.models.normal(0.3))
+    strength = np.sqrt(np.mean(SIGNAL**2))
+
+    def replication(key):
+        A, y = model.sample(key, SIGNAL, 1000)
+        path = gi.infer(gi.Descent(gi.losses.squared(), steps=3, step_size=0.05), A, y)
+        stated, assumed = (path.intervals(signal_strength=strength, sign=sign) for sign in (-1, None))
+        modelled = path.intervals(signal_strength=gi.signal_strength(model, A, y, intercept=False))
+        assert (stated.up_to_sign, modelled.up_to_sign, assumed.up_to_sign) == (False, False, True)
+        assert "up to sign" in repr(assumed)
+        cases = (stated, SIGNAL), (modelled, SIGNAL), (assumed, -SIGNAL)
+        return jnp.stack([((found.lower < truth) & (truth < found.upper)).mean(1) for found, truth in cases])
+
+    # The estimated strength's error is counted on the wide side.
+    coverage = jax.lax.map(replication, jax.random.split(jax.random.key(seed(2)), 40))
+    assert_mean(coverage[:, ::2], 0.95, 1 / len(SIGNAL))
+    assert_mean(coverage[:, 1], 0.96, 0.01)
 
 
 @pytest.mark.parametrize(
@@ -78,6 +119,8 @@ def test_no_signal_is_said():
         ({"bias": 0}, "not 0"),
         ({"bias": [1, 1]}, "2 values for 12 steps"),
         ({"signal_strength": -1}, "positive"),
+        ({"signal_strength": 1, "sign": 0}, "1 or -1"),
+        ({"bias": 1, "sign": -1}, "has its own sign"),
         ({"bias": 1, "level": 95}, "between 0 and 1"),
     ],
 )

@@ -6,10 +6,10 @@ from scipy import stats
 
 import gdinfer as gi
 from tests import oracles
-from tests.support import assert_mean
+from tests.support import assert_mean, seed
 
-M, KEY = gi.models, jax.random.key(0)
-SIGNAL = np.random.default_rng(0).normal(size=150)
+M, KEY = gi.models, jax.random.key(seed(0))
+SIGNAL = np.random.default_rng(seed(0)).normal(size=150)
 SIGNAL /= np.sqrt(np.mean(SIGNAL**2))
 COVARIANCE = oracles.autoregressive(150)
 
@@ -68,10 +68,23 @@ def test_failure_is_said(model, y, message):
     assert not jax.jit(lambda y: gi.signal_strength(model, A, y, intercept=False))(y(A @ SIGNAL)).valid
 
 
+@pytest.mark.parametrize(
+    ("model", "message"),
+    [
+        (M.multi_index(jnp.sum), "bias matrix"),
+        (M.Model(lambda index, noise: {"y": index + noise, "seen": noise > 0}), "one number per row"),
+        (M.multinomial(), "labels 0 to 1"),
+    ],
+)
+def test_models_and_labels_that_cannot_serve(model, message):
+    with pytest.raises(ValueError, match=message):
+        gi.signal_strength(model, *M.logistic().sample(KEY, SIGNAL, 900))
+
+
 @pytest.mark.filterwarnings("ignore:In .* could not be estimated")
 @pytest.mark.usefixtures("optimised")
 def test_intervals_where_the_mle_does_not_exist():
-    signal = np.abs(np.random.default_rng(0).normal(size=1000)) * 5**0.5
+    signal = np.abs(np.random.default_rng(seed(0)).normal(size=1000)) * 5**0.5
     largest = np.argsort(signal)[-100:]
     study = gi.experiments.replicate(
         gi.Descent(gi.losses.logistic(), steps=10, step_size=0.4),

@@ -104,6 +104,16 @@ def test_a_head_with_a_function_among_its_leaves():
     np.testing.assert_allclose(found.risk_of(lambda p, y, head: jnp.abs(head(p) - y)), np.abs(errors).mean(1))
 
 
+def test_validation_on_a_mesh_with_explicit_axes():
+    descent = gi.Descent(layer_loss, outputs=2, head=Layer(HEAD, jnp.tanh), steps=10, step_size=ETAS, momentum=0.3)
+    expected = gi.cross_validate(descent, A, RESPONSE, folds=3, init=INIT)
+    with jax.set_mesh(jax.make_mesh((1,), ("rows",))):
+        rows = jax.device_put((A, RESPONSE), jax.P("rows"))
+        found = gi.cross_validate(descent, *rows, folds=3, init=INIT)
+        np.testing.assert_allclose([found.risk, found.risk_of(layer_loss)], [expected.risk] * 2)
+        assert found.best_step() == expected.best_step()
+
+
 def test_adam_moves_a_head_and_intercepts_as_optax_does():
     def loss(hidden, target, head):
         return (jnp.tanh(hidden) @ head["w"] + head["b"] - target) ** 2 / 2
