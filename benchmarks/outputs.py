@@ -64,7 +64,7 @@ def network(replications: int, **rule: Any) -> Setting:
 
 
 def mixture_loss(means: jax.Array, target: jax.Array) -> jax.Array:
-    return -jax.nn.logsumexp(-((means - target) ** 2) / 2)
+    return -jax.nn.logsumexp(jax.scipy.stats.norm.logpdf(target, means), b=0.5)
 
 
 def either(indices: jax.Array, noise: tuple[jax.Array, jax.Array]) -> jax.Array:
