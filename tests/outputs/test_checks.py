@@ -69,8 +69,9 @@ def test_bad_labels(y, message):
         gi.infer(CLASSES, A, y)
 
 
-def test_a_jump_is_refused_with_a_stand_in():
-    descent = dataclasses.replace(CLASSES, loss=lambda p, y: (jax.nn.relu(p).sum() - y) ** 2 / 2)
+@pytest.mark.parametrize("units", [lambda p: jax.nn.relu(p).sum(), jnp.max], ids=["relu", "maxout"])
+def test_a_jump_is_refused_with_a_stand_in(units):
+    descent = dataclasses.replace(CLASSES, loss=lambda p, y: (units(p) - y) ** 2 / 2)
     with pytest.raises(ValueError, match=r"softplus.*cross_validate"):
         gi.infer(descent, A, RESPONSE, init=INIT)
 
