@@ -1,6 +1,7 @@
 """Settings for the tests and the doctests."""
 
 import os
+import pathlib
 from collections.abc import Iterator
 
 import jax
@@ -14,6 +15,15 @@ if jax.__version__.startswith("0.10."):
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _released() -> Iterator[None]:
+    """Drop compiled programs before they use up the memory maps that Linux allows a process."""
+    yield
+    maps = pathlib.Path("/proc/self/maps")
+    if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
+        jax.clear_caches()
 
 
 @pytest.fixture

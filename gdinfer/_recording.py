@@ -41,12 +41,13 @@ class Recording(NamedTuple):
     def scan(self, step: Step, carry: Any, tape: Any, first: Any, length: int) -> tuple[Any, Any]:
         """Take `length` steps from index `first`. Each overwrites its row of the tape, so the kept one stays."""
 
-        def body(loop: tuple[Any, Any], index: Array) -> tuple[tuple[Any, Any], None]:
-            carry, row = step(loop[0], index)
+        def body(loop: tuple[Array, Any, Any], _: None) -> tuple[tuple[Array, Any, Any], None]:
+            index, carry, tape = loop
+            carry, row = step(carry, index)
             place = jax.lax.div(index, np.int32(self.every))
-            return (carry, jax.tree.map(lambda rows, new: put(rows, place, new), loop[1], row)), None
+            return (index + 1, carry, jax.tree.map(lambda rows, new: put(rows, place, new), tape, row)), None
 
-        return jax.lax.scan(body, (carry, tape), first + jnp.arange(length, dtype=jnp.int32))[0]
+        return jax.lax.scan(body, (jnp.asarray(first, jnp.int32), carry, tape), length=length)[0][1:]
 
     def run(self, step: Step, carry: Any) -> tuple[Any, Any]:
         """Take all the steps."""

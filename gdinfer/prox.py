@@ -121,23 +121,25 @@ def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array
     def forward(z: Array) -> Array:
         return (z + step_size * strength * slope(z)).astype(x.dtype)
 
-    # Solve forward(z) = x: widen a bracket around x, then bisect it.
-    goal = jax.lax.stop_gradient(x)
+    def solve(excess: Callable[[Array], Array], start: Array) -> Array:
+        """Widen a bracket around the start and bisect it. One Newton step gains the remaining digits."""
 
-    def too_short(radius: Array) -> Array:
-        return ((forward(goal - radius) > goal) | (forward(goal + radius) < goal)) & jnp.isfinite(radius)
+        def too_short(radius: Array) -> Array:
+            return ((excess(start - radius) > 0) | (excess(start + radius) < 0)) & jnp.isfinite(radius)
 
-    radius = jax.lax.while_loop(
-        lambda r: too_short(r).any(), lambda r: jnp.where(too_short(r), 2 * r, r), jnp.abs(goal) + 1
-    )
+        radius = jax.lax.while_loop(
+            lambda r: too_short(r).any(), lambda r: jnp.where(too_short(r), 2 * r, r), jnp.abs(start) + 1
+        )
 
-    def halve(i: Array, z: Array) -> Array:
-        return z - jnp.sign(forward(z) - goal) * jnp.ldexp(radius, -i - 1)
+        def halve(i: Array, z: Array) -> Array:
+            return z - jnp.sign(excess(z)) * jnp.ldexp(radius, -i - 1)
 
-    near = jax.lax.stop_gradient(jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant * 3 // 4, halve, goal))
-    # One Newton step gains the remaining digits, and carries the implicit derivative.
-    value, derivative = jax.jvp(forward, (near,), (jnp.ones_like(near),))
-    return near - (value - x) / jax.lax.stop_gradient(derivative)
+        near = jax.lax.fori_loop(0, jnp.finfo(x.dtype).nmant * 3 // 4, halve, start)
+        value, derivative = jax.jvp(excess, (near,), (jnp.ones_like(near),))
+        return near - value / derivative
+
+    # Differentiating ρ takes the prox's second derivative, so the root is differentiated implicitly, to any order.
+    return jax.lax.custom_root(lambda z: forward(z) - x, x, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
 
 
 def from_penalty(penalty: Callable[[Array], Array], strength: ArrayLike = 1.0) -> Function:

@@ -172,9 +172,9 @@ class Descent:
 
         def value(table: Callable[[Any], Array], schedule: Any) -> Array:
             listed = table(jnp.minimum(clock.age if schedule else clock.entry, self.steps - 1))
-            return jnp.asarray(
-                jnp.where(clock.age < self.steps, listed, schedule(clock.age)) if schedule else listed, dtype
-            )
+            if schedule:  # a schedule computes in the precision of its count
+                listed = jnp.where(clock.age < self.steps, listed, schedule(jnp.asarray(clock.age, int)))
+            return jnp.asarray(listed, dtype)
 
         return Tick(clock.step, *map(value, (self.step_size_at, self.momentum_at), self.schedules))
 

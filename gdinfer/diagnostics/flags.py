@@ -133,9 +133,9 @@ CAUSES = ERRORS | {
     'Give memory= more slots, such as 96, or "exact".',
     Flag.NOISY: "A few terms dominate the Onsager matrices, so the risk and the intervals may be far off. "
     "Descent is too steep somewhere: lower the step size or the momentum, raise an adaptive optimiser's eps or "
-    "a concave penalty's gamma, or use cross_validate for the risk.",
+    "a concave penalty's gamma, start further from a saddle, or use cross_validate for the risk.",
     Flag.NOISY_INTERVALS: "The sampling error of the Onsager matrix tau has grown large, as it does while descent "
-    "leaves a saddle, so the intervals do not hold and the risk may be low. Use a better start, such as "
+    "leaves a saddle, so the intervals do not hold. Use a better start, such as "
     "gdinfer.spectral_start, or more samples.",
     Flag.FITTED_START: "init looks fitted to this A, so the risk would be too low and the intervals wrong. To go on "
     "from an earlier fit, keep its state: gdinfer.start, then gdinfer.advance. For a spectral start, use "

@@ -11,7 +11,7 @@ from gdinfer.descent.rows import Derivatives, row_losses
 from gdinfer.descent.update import Learner, Parameters
 from gdinfer.diagnostics.coupling import probe_coupling
 from gdinfer.diagnostics.flags import Flag, raised
-from gdinfer.diagnostics.precision import Precision, expansion, is_erratic, precision_flags
+from gdinfer.diagnostics.precision import Precision, expansion, is_erratic, precision_flags, saddle_gain
 from gdinfer.diagnostics.smoothness import probe_loss, probe_optimizer, probe_prox, target_flags
 from gdinfer.diagnostics.stability import Motion, is_flat, loss_ceiling, stable
 from gdinfer.diagnostics.start import identical_units
@@ -106,13 +106,17 @@ class Monitor(NamedTuple):
         motion = self.motion.observe(seen.change, seen.train_loss, self.ceiling)
         flags = self.flags | raised(motion.diverged | ~jnp.isfinite(seen.risk), Flag.DIVERGED)
         if descent.optimizer is None and not descent.minibatch:  # those jitter by design, and inference follows them
-            flags |= raised(motion.swing(seen.before, seen.after) > _HARMFUL_SWING * seen.variance, Flag.OSCILLATING)
+            harmful = motion.swing(seen.before, seen.after) > _HARMFUL_SWING * seen.variance
+            flags |= raised(harmful & ~motion.diverged, Flag.OSCILLATING)
         flat = is_flat(seen.derivatives.curvature)
-        lasting = precision_flags(seen.precision, expansion(descent, *seen.update), seen.derivatives.curvature, flat)
+        gain = jnp.where(flat, 0, saddle_gain(seen.derivatives, seen.correction))  # `flat` has a flag, which passes
+        lasting = precision_flags(seen.precision, self.flags, expansion(descent, *seen.update), gain)
         monitor = self._replace(motion=motion)
         if seen.correction is not None:
             erratic = is_erratic(seen.correction, self.correction, seen.after - seen.before, seen.change, seen.variance)
-            lasting, monitor = lasting | raised(erratic, Flag.NOISY), monitor._replace(correction=seen.correction)
+            # From an independent start, the first correction is about as large as the first move.
+            lasting |= jnp.where(clock.step == 0, raised(erratic, Flag.FITTED_START), raised(erratic, Flag.NOISY))
+            monitor = monitor._replace(correction=seen.correction)
         monitor = monitor._replace(flags=flags | jnp.where(stable(flags), lasting, 0))
         if self.suspect is not None:
             newer = seen.jumped | ~self.pending

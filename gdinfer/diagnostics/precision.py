@@ -8,13 +8,13 @@ from jax import Array
 
 from gdinfer._kernels import finite_or_zero, quotient
 from gdinfer.descent.description import Descent, Tick
-from gdinfer.descent.rows import Assessment
+from gdinfer.descent.rows import Assessment, Derivatives
 from gdinfer.descent.update import Learner, Parameters, apply_prox
 from gdinfer.diagnostics.flags import Flag, raised
 from gdinfer.onsager.past import Discarded
 
 _GAP_SHARE = 0.15  # noise that is a small part of the Onsager correction averages out, and leaves no bias
-_SADDLE_NOISE = 0.5
+_SADDLE_NOISE, _SADDLE_GAIN, _SADDLE_RISK_NOISE = 0.5, 2, 0.25
 _ERRATIC = 0.04
 _RISK_DRIFT = 0.004  # one such join costs the risk about 1% in all
 _INTERVAL_DRIFT = 0.3
@@ -69,16 +69,23 @@ def is_erratic(correction: Array, earlier: Array, fitted_change: Array, change: 
     return jnp.mean((correction - earlier) ** 2) > 8 * moved + _ERRATIC * jnp.mean(correction**2)
 
 
-def precision_flags(found: Precision, steepest: Any, curvature: Array, flat: Array) -> Array:
-    """The flags that last from here on.
+def saddle_gain(derivatives: Derivatives, correction: Array | None) -> Any:
+    """By how much the row of most negative curvature feeds a nudge of its prediction back to itself."""
+    if correction is None:
+        return 0
+    leverage = jnp.sqrt(quotient(jnp.vdot(correction, correction), jnp.vdot(derivatives.slope, derivatives.slope)))
+    return -jnp.diagonal(derivatives.curvature).min() * leverage
 
-    σ takes in the noise of τ̃ as long as descent contracts. Rows of negative curvature amplify it beyond that.
-    A `flat` step has a flag of its own, which passes.
+
+def precision_flags(found: Precision, earlier: Array, steepest: Any, gain: Any) -> Array:
+    """The flags that last from here on, given the earlier ones, the prox's `expansion` and the `saddle_gain`.
+
+    σ takes in the noise of τ̃ as long as rows damp it. Where some amplify it the intervals fail, and soon the risk.
     """
-    concave = (jnp.diagonal(curvature).min() < 0) & ~flat
+    tolerated = jnp.where(earlier & Flag.NOISY_INTERVALS == 0, 1, _SADDLE_RISK_NOISE)
     return (
-        raised(found.risk_noise * steepest > 1, Flag.NOISY)
-        | raised(concave & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
+        raised(found.risk_noise * steepest > tolerated, Flag.NOISY)
+        | raised((gain > _SADDLE_GAIN) & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
         | raised(found.risk_drift > _RISK_DRIFT, Flag.POOR_APPROXIMATION)
         | raised(found.interval_drift > _INTERVAL_DRIFT, Flag.COARSE_INTERVALS)
     )

@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gdinfer._functions import over_rows, take
-from gdinfer._kernels import by_output, by_unit, quotient
+from gdinfer._kernels import by_output, by_unit, finite_or_zero, quotient
 from gdinfer._keys import fixed_normals
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.rows import off_zero, row_derivatives
@@ -43,25 +43,21 @@ def roughness(curve: Curve, low: Array, high: Array) -> Roughness:
     """
     grid = np.linspace(0, 1, _CELLS + 1, dtype=low.dtype)[:, None]
 
-    def magnify(cell: tuple[Array, Array], _: None) -> tuple[tuple[Array, Array], tuple[Array, ...]]:
-        start, span = cell
-        value, slope = jax.vmap(curve)(start + span * grid)
-        span = span / _CELLS
-        mismatch = jnp.abs(value[1:] - value[:-1] - span * (slope[1:] + slope[:-1]) / 2)
-        mismatch = jnp.where(jnp.isfinite(mismatch), mismatch, 0)
+    # The points are carried, not recomputed: XLA may round two copies differently, and `max` then has no derivative.
+    def magnify(points: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
+        value, slope = jax.vmap(curve)(points)
+        start, span = points[0], (points[-1] - points[0]) / _CELLS
+        # A point at which the function fails must not hide a jump elsewhere.
+        mismatch = finite_or_zero(jnp.abs(value[1:] - value[:-1] - span * (slope[1:] + slope[:-1]) / 2))
+        bend, value, slope = map(finite_or_zero, (jnp.abs(jnp.diff(slope, axis=0)), value, slope))
         # Neither rounding nor the steepest slope in sight can explain a jump.
         rounding = 100 * jnp.finfo(low.dtype).eps * jnp.max(jnp.abs(value) + jnp.abs(slope * start), 0)
-        cell, steepest = (start + span * mismatch.argmax(0).astype(low.dtype), span), jnp.abs(slope).max(0)
-        return cell, (
-            mismatch.max(0),
-            rounding + 2 * span * steepest,
-            jnp.abs(jnp.diff(slope, axis=0)).max(0),
-            steepest,
-        )
+        cell, steepest = start + span * (mismatch.argmax(0).astype(low.dtype) + grid), jnp.abs(slope).max(0)
+        return cell, (mismatch.max(0), rounding + 2 * span * steepest, bend.max(0), steepest)
 
     # The uneven margins keep grid points off round numbers, where kinks live.
     span = high - low + 1e-3 * jnp.maximum(jnp.abs(low), jnp.abs(high))
-    _, (mismatch, explained, bend, steepest) = jax.lax.scan(magnify, (low - 0.0123 * span, 1.0271 * span), length=3)
+    _, (mismatch, explained, bend, steepest) = jax.lax.scan(magnify, low + span * (1.0271 * grid - 0.0123), length=3)
     jumps = mismatch[2] > jnp.maximum(0.4 * mismatch[1], explained[2] + 1e-4 * mismatch[0])
     return Roughness(jnp.where(jumps, mismatch[2], 0), bend[2] > jnp.maximum(0.4 * bend[1], 1e-3 * steepest[0]))
 

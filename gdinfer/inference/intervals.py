@@ -148,6 +148,7 @@ def _energy_test(path: Evidence, points: Array) -> tuple[Evidence, Array]:
     The recorded error is that of n independent coordinates. Once descent has fitted noise, they share some of it:
     with d the slope of the iterate on the debiased one and r = d²n/m, the variance grows by (1 + r)/(1 − r). That
     is exact for least squares at the first step and at convergence. With an unknown covariance none is shared.
+    A signal raises d too, so once some step has shown one, the recorded error serves.
     """
     n, stderr = path.scale.shape[-1], path.signal_energy_stderr
     if path.freedom is None and path.scores is not None:
@@ -160,8 +161,10 @@ def _energy_test(path: Evidence, points: Array) -> tuple[Evidence, Array]:
     spread = growth * (2 / n + (2 / path.freedom if path.freedom else 0)) ** 0.5
     # The energy is skewed as a χ² variable is, whose cube root is close to normal.
     least = jnp.maximum(((1 + _DETECTABLE * spread / 3 - spread**2 / 9) ** 3 - 1) / spread, _DETECTABLE)
-    error = jnp.hypot(growth * stderr, 0 if path.signal_energy_noise is None else path.signal_energy_noise)
-    return dataclasses.replace(path, signal_energy_stderr=growth * stderr), path.signal_energy > least * error
+    noise = 0 if path.signal_energy_noise is None else path.signal_energy_noise
+    shown = (path.signal_energy > least * jnp.hypot(growth * stderr, noise)).cumsum(-1) > 0
+    resolved = shown & (path.signal_energy > _DETECTABLE * jnp.hypot(stderr, noise))
+    return dataclasses.replace(path, signal_energy_stderr=growth * stderr), resolved
 
 
 def _divided(path: Evidence, points: Array, bias: Any, strength: Any, sign: Any) -> tuple[Unmixed, Array]:

@@ -1,7 +1,7 @@
 """One step on a data set: descend, recur, record."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -46,17 +46,16 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
 
     # Recur.
     past, slot, (errors, twins), discarded = state.past.opened(tick, (state.errors, state.twins))
-    update = Update(before.learner, move, tick)
+    update, u, g = Update(before.learner, move, tick), -by_output(derivatives.slope), -by_output(gradient)
     if isinstance(past.recursion, Probed):
         recursion, twins, jumped, rows = _by_probes(descent, A, state, past, twins, slot, derivatives.curvature, update)
     else:
         rho_point = past.recursion.rho_point
         recursion, tau_tilde = past.recursion.tau_row(slot, derivatives.curvature, len(A) / A.shape[1])
-        jacobian, twins, jumped = _jacobian(descent, update, twins, slot, tau_tilde[0])
+        jacobian, twins, jumped = _jacobian(descent, update, twins, slot, tau_tilde[0], twins and twins.share(u, past.u))
         mend = twins and (lambda means: twins.corrected(means, twins.slopes()))
         recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], mend)
         rows = Rows(tau_tilde, rho_tilde, tau_tilde[0])
-    u, g = -by_output(derivatives.slope), -by_output(gradient)
     past, (scores, correction) = past.extended(slot, recursion, rows.divisor, u, g)
     held_out = after.fitted - by_unit(echo(rows.rho_tilde[0], past.u), outputs)
     debiased = state.geometry.debias(A, by_output(point), scores, correction, state.freedom)
@@ -110,14 +109,14 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
 
 
 def _jacobian(
-    descent: Descent, update: Update, twins: Twins | None, slot: Array, tau_tilde: Array | None
+    descent: Descent, update: Update, twins: Twins | None, slot: Array, tau_tilde: Array | None = None, share: Any = 1
 ) -> tuple[Array, Twins | None, Array]:
     """The update's derivative, the twins after it, and whether it jumped."""
     apply, inputs = update_map(descent, *update)
     jacobian = linearise(descent, apply, inputs)
     if twins is None:
         return jacobian, None, jnp.array(False)
-    twins, jacobian, jumped = twins.follow(apply, inputs, jacobian, slot, tau_tilde)
+    twins, jacobian, jumped = twins.follow(apply, inputs, jacobian, slot, tau_tilde, share)
     return jacobian, twins, jumped
 
 
@@ -132,7 +131,7 @@ def _by_probes(
     update: Update,
 ) -> tuple[Probed, Twins | None, Array, Rows]:
     """The newest rows for correlated features."""
-    jacobian, twins, jumped = _jacobian(descent, update, twins, slot, None)
+    jacobian, twins, jumped = _jacobian(descent, update, twins, slot)
     probed, tau_tilde, rho_tilde, projected = past.recursion.rows(
         descent, update.tick, slot, A, curvature, jacobian, past.slots is None
     )

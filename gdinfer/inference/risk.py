@@ -48,7 +48,7 @@ class RiskInterval:
         estimate: The path's risk at that step.
         stderr: The standard deviation of its gap to the true test error.
         lower: The interval's lower end.
-        upper: Its upper end.
+        upper: Its upper end. For a metric that is never negative, the two are symmetric on a log scale.
         step: The step, counted from 1.
         valid: False if that step's results cannot be used.
         level: The confidence level.
@@ -153,7 +153,10 @@ def _interval(
     shared = _shared_variance(*lax.stop_gradient((descent, data, slopes, path if correlated else None)), number)
     estimate, stderr = losses.mean(), root(losses.var() / max(len(losses) - 1, 1) + jnp.maximum(shared, 0))
     reach, valid = float(critical_value(level, None)) * stderr, path.valid[row] & (number == step)
-    return RiskInterval(estimate, stderr, estimate - reach, estimate + reach, step, valid & jnp.isfinite(stderr), level)
+    # Where no loss is negative the error grows with the estimate, and is nearer to normal on a log scale.
+    factor, signed = jnp.exp(quotient(reach, estimate)), losses.min() < 0
+    lower, upper = jnp.where(signed, estimate - reach, estimate / factor), jnp.where(signed, estimate + reach, estimate * factor)
+    return RiskInterval(estimate, stderr, lower, upper, step, valid & jnp.isfinite(stderr), level)
 
 
 def _slopes(values: Callable[[Array], Array], predictions: Array, may_jump: bool) -> Array:
@@ -215,7 +218,7 @@ def _shared_variance(descent: Descent, data: Data, slopes: Array, path: Path | N
         apply, inputs = update_map(descent, before.position.learner, move, tick)
         jacobian, twins = linearise(descent, apply, inputs), before.twins
         if twins is not None:
-            twins, jacobian, _ = twins.follow(apply, inputs, jacobian, jnp.int32(0), None)
+            twins, jacobian, _ = twins.follow(apply, inputs, jacobian, jnp.int32(0))
         nudge, predictions = nudges(-by_output(found.slope) @ slopes.T / m), before.tangents[:k] @ A.T
         if path is None:
             gradient = each_times(-found.curvature, predictions) @ A + nudge

@@ -67,14 +67,26 @@ def may_couple(descent: Descent) -> bool:
     return descent.optimizer is not None or (descent.prox is not None and not descent.prox.vetted)
 
 
-def _diagonal(function: Callable[[Array], Array], inputs: Array, signs: Any) -> Array:
-    """Each coordinate's derivative by its own inputs, as z ⊙ J z for random signs z.
+def _diagonal(function: Callable[[Array], Array], inputs: Array, probe: Any) -> Array:
+    """Each coordinate's derivative by its own inputs, as J z / z for a probe z of random signs.
 
     That is exact for a coordinate-wise function. Coupling through a norm or a sum adds terms of random sign and of
     order n^(−1/2), so the norm counts as known, as the intercept does.
     """
-    directions = jnp.eye(len(inputs), dtype=inputs.dtype)[:, :, None] * jnp.broadcast_to(signs, inputs.shape[1:])
-    return jax.vmap(lambda direction: jax.jvp(function, (inputs,), (direction,))[1], out_axes=1)(directions) * signs
+    directions = jnp.eye(len(inputs), dtype=inputs.dtype)[:, :, None] * jnp.broadcast_to(probe, inputs.shape)
+    return jax.vmap(lambda direction: jax.jvp(function, (inputs,), (direction,))[1], out_axes=1)(directions) / probe
+
+
+def _probe_sizes(inputs: Array, first: int) -> Array:
+    """Sizes for a probe of an optimiser's memory, which begins at row `first`.
+
+    An adaptive update is steepest where its moments are least. Unless the probe is small there, those few coordinates
+    leak through a norm into all the others. Rows with no negative entry are taken for second moments.
+    """
+    memory = jax.lax.stop_gradient(inputs[first:])
+    sizes = jnp.where((memory < 0).any(1, keepdims=True), jnp.sqrt(jnp.abs(memory)), memory)
+    usable = sizes > jnp.finfo(sizes.dtype).tiny ** 0.5
+    return jnp.concatenate([jnp.ones_like(inputs[:first]), jnp.where(usable, sizes, 1)])
 
 
 def linearise(descent: Descent, apply: Callable[[Array], Array], inputs: Array) -> Array:
@@ -84,7 +96,7 @@ def linearise(descent: Descent, apply: Callable[[Array], Array], inputs: Array) 
     k, signs = descent.outputs or 1, fixed_signs(inputs.shape[1], inputs.dtype)
     if descent.optimizer is not None:
         # Adaptive optimisers take the square root of 0 for a coordinate whose gradients were all 0.
-        return finite_or_zero(_diagonal(apply, inputs, signs))
+        return finite_or_zero(_diagonal(apply, inputs, signs * _probe_sizes(inputs, 2 * k)))
     inputs = inputs.at[:k].set(jnp.where(inputs[k : 2 * k] == 0, off_zero(inputs[:k]), inputs[:k]))
     return _diagonal(apply, inputs, signs)
 

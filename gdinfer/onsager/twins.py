@@ -3,7 +3,8 @@
 From an empty memory, adaptive optimisers move by the sign of the gradient. Autodiff gives a sign the slope 0, though
 its mean slope is the jump times the gradient's density; and while the gradient changes slowly, the next steps are
 nearly as steep. So every coordinate has two twins, whose gradients are all shifted a little, down and up. They
-straddle a jump in whichever step and state array it falls, and their gap is a difference quotient for Σ_s ρ̃[t, s].
+straddle a jump in whichever step and state array it falls, and their gap is a difference quotient for Σ_s ρ̃[t, s] c_s,
+where c_s is the share of the shift that step s got.
 """
 
 from collections.abc import Callable
@@ -31,7 +32,7 @@ class Twins(NamedTuple):
         state: (2, k, rows, n).
         offsets: (slots, k, 2, k, n), the sums of their gradient points less the coordinate's own.
         window: (k,), the size of the shift, or 0 until there has been a gradient.
-        shifted: (slots, k), the sums of 1 over the steps that were shifted.
+        shifted: (slots, k), the sums of the shares c.
         jump: (slots,), the nudge of the first step that jumped, or 0.
     """
 
@@ -60,13 +61,22 @@ class Twins(NamedTuple):
         ]
         return self._replace(offsets=grown[0], shifted=grown[1], jump=grown[2])
 
+    def share(self, u: Array, sums: Array) -> Array:
+        """(k,), this step's c: 1 until the jump, and then the slope of its u on the jump's, given the sums of u.
+
+        The gradients' noise has that same regression, so the shift stays small beside it as descent converges.
+        """
+        then = jnp.tensordot(self.jump, sums, 1)
+        return jnp.where(self.jump.any(), quotient((u * then).sum(1), (then * then).sum(1)), 1)
+
     def follow(
         self,
         apply: Callable[[Array], Array],
         inputs: Array,
         jacobian: Array,
         slot: Array,
-        tau_tilde: Array | None,
+        tau_tilde: Array | None = None,
+        share: Array | float = 1,
         copies: str | None = None,
     ) -> tuple["Twins", Array, Array]:
         """Take the step of `update_map`. Return J, with the first jump's mean slope added, and whether it jumped.
@@ -82,7 +92,7 @@ class Twins(NamedTuple):
         signs, units = fixed_signs(n, inputs.dtype), n * (1 if copies is None else jax.lax.axis_size(copies))
         # The usual bandwidth of a density estimate. Random signs leave the norms that an update may take unchanged.
         window = jnp.where(self.window > 0, self.window, mean_size(inputs[:k]) * units**-0.2)
-        moves = inputs[:k] + jnp.stack([-jnp.diag(window), jnp.diag(window)])[..., None] * signs
+        moves = inputs[:k] + jnp.stack([-jnp.diag(window), jnp.diag(window)])[..., None] * (signs * jnp.reshape(share, (-1, 1)))
         offsets = put(self.offsets, slot, jnp.moveaxis(self.state[:, :, :k] - inputs[k : 2 * k], 2, 0))
         if tau_tilde is not None:
             moves += jnp.moveaxis(jnp.tensordot(tau_tilde, offsets), 0, 2)
@@ -101,7 +111,7 @@ class Twins(NamedTuple):
         first = jumped & ~self.jump.any()
         credit = jnp.where(first, missed * signs * quotient(1, jnp.diag(mean_size(given[:k])))[:, None], 0)
         jump = jnp.where(first, jnp.arange(len(self.jump)) == slot, self.jump)
-        twins = Twins(state, offsets, window, put(self.shifted, slot, (window > 0).astype(window.dtype)), jump)
+        twins = Twins(state, offsets, window, put(self.shifted, slot, share * (window > 0).astype(window.dtype)), jump)
         return twins, jnp.concatenate([jacobian[:, :k] + credit, jacobian[:, k:]], 1), jumped
 
     def slopes(self) -> Array:

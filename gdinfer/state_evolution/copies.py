@@ -66,20 +66,21 @@ class Copies(NamedTuple):
         return self._replace(twins=self.twins and jax.vmap(lambda twins: twins.joined(join))(self.twins))
 
     def stepped(
-        self, descent: Descent, gradient: Parameters, tick: Tick, slot: Array, tau_tilde: Array
+        self, descent: Descent, gradient: Parameters, tick: Tick, slot: Array, tau_tilde: Array, u: Array, sums: Array
     ) -> tuple["Copies", Parameters, Array, Array]:
-        """Also return the first copy's move, the J of all coordinates, and whether the update jumped."""
+        """Also return the first copy's move, the J of all coordinates, and whether it jumped. `sums` are those of u."""
 
         def one(copy: Copies, part: Array) -> tuple[Copies, Parameters, Array, Array]:
             move = move_of(descent, gradient._replace(coefficients=part), tick)
             apply, inputs = update_map(descent, copy.learners, move, tick)
             twins, jacobian, jumped = copy.twins, linearise(descent, apply, inputs), jnp.array(False)
             if twins is not None:
-                twins, jacobian, jumped = twins.follow(apply, inputs, jacobian, slot, tau_tilde, _AXIS)
+                twins, jacobian, jumped = twins.follow(apply, inputs, jacobian, slot, tau_tilde, share, _AXIS)
             iterate, lookahead, memory = update(descent, copy.learners, move, tick)
             learner = Learner(_agreed(iterate), lookahead and _agreed(lookahead), memory)
             return Copies(learner, twins), move, jacobian, jumped
 
+        share: Any = self.twins and _first(self.twins).share(u, sums)
         parts = gradient.coefficients.reshape(self.learners.iterate.coefficients.shape)
         after, moves, jacobians, jumped = jax.vmap(one, axis_name=_AXIS)(self, parts)
         return after, _first(moves), _side_by_side(jacobians), jumped[0]

@@ -125,7 +125,7 @@ def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -
 
     # The coordinates give the predictions.
     gradient = whole_gradient(descent, found, -by_unit(g, outputs), width / ratio)
-    copies, move, jacobian, jumped = copies.stepped(descent, gradient, tick, slot, tau_tilde[0])
+    copies, move, jacobian, jumped = copies.stepped(descent, gradient, tick, slot, tau_tilde[0], u, past.u)
     recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], copies.corrected)
     past, (scores, solved) = past.extended(slot, recursion, tau_tilde[0], u, ratio * delta)
     iterate = copies.iterate

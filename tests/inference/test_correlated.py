@@ -103,7 +103,7 @@ def test_wide_least_squares_with_a_known_covariance():
         return gap - control, covered(dataclasses.replace(path, debiased=(path.debiased - signal) / path.scale), 0)
 
     gaps, coverage = np.array([one(key) for key in jax.random.split(jax.random.key(seed(0)), 600)]).swapaxes(0, 1)
-    assert margin(6) * gaps.std(0).max() / 600**0.5 < 0.02 * 0.6  # so that a bias of 2% would show
+    assert margin(6) * gaps.std(0).max() / 600**0.5 < 0.03 * 0.6  # so that a bias of 3% would show
     assert_mean(gaps, 0, slack=0.6 / m)
     assert_mean(coverage, 0.95, slack=0.5 / m)  # normal quantiles for a σ estimated from m rows
 

@@ -13,10 +13,11 @@ SIGNAL = np.linspace(-2, 2, 100)
 
 
 def test_converged_least_squares_has_the_known_variance():
-    # Leave-one-out less the true error has variance (1 + 1/(φ − 1))³ / 2m, against the square for independent rows.
+    # Leave-one-out is a χ² variable with m − n degrees of freedom, and the true error an independent ratio of two.
+    # Their gap has the relative variance 2 (1 + n/m) / (m − n).
     descent = gi.Descent(gi.losses.squared(), steps=60, step_size=0.15, momentum=0.6)
     found = linear_replications(lambda A, y, key: gi.risk_interval(descent, A, y, step=60, key=key), 200, SIGNAL, 60)
-    assert_mean(found.stderr / found.estimate, (2 * 2 / 200) ** 0.5, slack=0.01)  # the terms of order 1/m
+    assert_mean(found.stderr / found.estimate, 0.03**0.5, slack=0.03**0.5 * 2 / 100)  # terms of order 1/n
 
 
 @pytest.mark.parametrize("correlated", [False, True])
@@ -43,7 +44,7 @@ def test_the_default_step_is_the_metrics_best():
     row = path.best_step(metric) - 1
     assert found.step == row + 1 and np.isclose(found.estimate, path.risk_of(metric)[row])
     assert found.stderr > path.risk_stderr_of(metric)[row] and "90% interval" in repr(found)
-    np.testing.assert_allclose(found.upper - found.estimate, 1.6448536 * found.stderr)
+    np.testing.assert_allclose(np.log(found.upper / found.estimate), 1.6448536 * found.stderr / found.estimate)
     with pytest.raises(ValueError, match="21"):
         gi.risk_interval(descent, A, y, step=21)
     assert not jax.jit(lambda step: gi.risk_interval(descent, A, y, step=step))(21).valid

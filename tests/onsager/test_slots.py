@@ -54,7 +54,7 @@ def test_slots_are_exact_until_they_run_out():
 
 def test_too_few_slots_are_flagged_before_they_matter():
     A, y, _ = data("logistic", 120, 100)
-    descent = gi.Descent(L.logistic(), steps=T, step_size=1.0)
+    descent = gi.Descent(L.logistic(), steps=T, step_size=1.0, momentum=0.8)
     with pytest.warns(gi.InferenceWarning, match="too few slots"):
         path = gi.infer(descent, A, y, memory=9)
     error = np.abs(path.risk / gi.infer(descent, A, y, memory="exact").risk - 1)

@@ -48,7 +48,7 @@ def test_three_classes(design):
 
     gap, optimism, shares, valid, strength = jax.lax.map(replication, KEYS)
     assert_mean(gap, 0, FINITE)
-    assert optimism[:, -1].mean() > 0.15
+    assert optimism[:, -1].mean() > 10 * FINITE  # so that the training loss would fail
     assert valid.mean() > 0.9
     assert_mean(shares[valid], 0.95, FINITE)
     gram = SIGNAL.T @ (SIGNAL if design is None else COVARIANCE @ SIGNAL) / N
