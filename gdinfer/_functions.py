@@ -30,6 +30,7 @@ class Function:
         vetted: Whether it is known to have no jump and sound derivatives at its kinks.
         targets: The responses that a loss accepts: "any", "signs", "counts" or "classes".
         kinked: Whether a loss's second derivative, or a prox's first, is known to jump.
+        tame: Whether it is a convex loss of bounded curvature, or the prox of a convex penalty.
     """
 
     parameters: dict[str, Any]
@@ -38,6 +39,7 @@ class Function:
     vetted: bool = static(True)
     targets: str = static("any")
     kinked: bool = static(False)
+    tame: bool = static(False)
 
     @property
     def builtin(self) -> bool:

@@ -1,5 +1,6 @@
 """Small array operations, in the forms that XLA runs best and that autodiff survives."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,6 +20,44 @@ def at(array: Array, index: Any) -> Array:
 def put(array: Array, index: Any, rows: Array) -> Array:
     """Write one row, or several, from an index known to be in range. `.at[].set` makes a slower, checked scatter."""
     return jax.lax.dynamic_update_index_in_dim(array, rows, index, 0, allow_negative_indices=False)
+
+
+def as_matrix(table: Array) -> Array:
+    """A table of sums, (slots, k, units) or (slots, k, ·, ·, units), as the matrix that a product with a row reads."""
+    return table.reshape(table.shape[0] * table.shape[1], -1) if table.ndim in (3, 5) and table.size else table
+
+
+def stored(table: Array, slot: Any, entry: Array) -> Array:
+    """`put` for a table that is read next. XLA repeats a write that is followed by a reshape, on a copy."""
+    matrix = as_matrix(table)
+    return put(matrix, slot * (len(matrix) // len(table)), as_matrix(entry[None])).reshape(table.shape)
+
+
+def _carrying_matrices(function: Callable[..., tuple[Any, Any]], carry: Any) -> tuple[Callable[..., Any], Any]:
+    """A function from (carry, ...) to (carry, result), recast for a carry of matrices, and what restores its shapes."""
+
+    def shaped(matrices: Any) -> Any:
+        return jax.tree.map(lambda matrix, like: matrix.reshape(like.shape), matrices, carry)
+
+    def recast(matrices: Any, *others: Any) -> tuple[Any, Any]:
+        after, result = function(shaped(matrices), *others)
+        return jax.tree.map(as_matrix, after), result
+
+    return recast, shaped
+
+
+def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, length: int) -> tuple[Any, Any]:
+    """`lax.scan`, with tables carried as matrices so that `stored` writes them in place."""
+    recast, shaped = _carrying_matrices(step, carry)
+    last, results = jax.lax.scan(recast, jax.tree.map(as_matrix, carry), inputs, length)
+    return shaped(last), results
+
+
+def when(condition: Array, change: Callable[[Any], tuple[Any, Any]], carry: Any, otherwise: Any) -> tuple[Any, Any]:
+    """`change(carry)` if the condition holds, and else `(carry, otherwise)`; with tables carried likewise."""
+    recast, shaped = _carrying_matrices(change, carry)
+    after, result = jax.lax.cond(condition, recast, lambda same: (same, otherwise), jax.tree.map(as_matrix, carry))
+    return shaped(after), result
 
 
 def average(array: Array) -> Array:

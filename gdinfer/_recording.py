@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import count
-from gdinfer._kernels import put
+from gdinfer._kernels import put, scan
 
 Step = Callable[[Any, Array], tuple[Any, Any]]
 
@@ -41,16 +41,16 @@ class Recording(NamedTuple):
     def scan(self, step: Step, carry: Any, tape: Any, first: Any, length: int) -> tuple[Any, Any]:
         """Take `length` steps from index `first`. Each overwrites its row of the tape, so the kept one stays."""
 
-        def body(loop: tuple[Array, Any, Any], _: None) -> tuple[tuple[Array, Any, Any], None]:
+        def body(loop: tuple[Array, Any, Any], _: Any) -> tuple[tuple[Array, Any, Any], None]:
             index, carry, tape = loop
             carry, row = step(carry, index)
             place = jax.lax.div(index, np.int32(self.every))
             return (index + 1, carry, jax.tree.map(lambda rows, new: put(rows, place, new), tape, row)), None
 
-        return jax.lax.scan(body, (jnp.asarray(first, jnp.int32), carry, tape), length=length)[0][1:]
+        return scan(body, (jnp.asarray(first, jnp.int32), carry, tape), None, length)[0][1:]
 
     def run(self, step: Step, carry: Any) -> tuple[Any, Any]:
         """Take all the steps."""
         if self.every == 1:
-            return jax.lax.scan(step, carry, jnp.arange(self.steps, dtype=jnp.int32))
+            return scan(step, carry, jnp.arange(self.steps, dtype=jnp.int32), self.steps)
         return self.scan(step, carry, self.blank(step, carry), np.int32(0), self.steps)

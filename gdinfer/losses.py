@@ -24,7 +24,7 @@ def _squared(prediction: Array, target: Array) -> Array:
 
 def squared() -> Function:
     """r²/2, where r is the prediction minus the target."""
-    return Function({}, _squared, "squared")
+    return Function({}, _squared, "squared", tame=True)
 
 
 def _pseudo_huber(prediction: Array, target: Array, delta: Array) -> Array:
@@ -33,7 +33,7 @@ def _pseudo_huber(prediction: Array, target: Array, delta: Array) -> Array:
 
 def pseudo_huber(delta: ArrayLike = 1.0) -> Function:
     """δ²(√(1 + r²/δ²) − 1): smooth, and linear for large residuals."""
-    return Function({"delta": positive(delta, "delta")}, _pseudo_huber, "pseudo_huber")
+    return Function({"delta": positive(delta, "delta")}, _pseudo_huber, "pseudo_huber", tame=True)
 
 
 def _huber(prediction: Array, target: Array, delta: Array) -> Array:
@@ -43,7 +43,7 @@ def _huber(prediction: Array, target: Array, delta: Array) -> Array:
 
 def huber(delta: ArrayLike = 1.0) -> Function:
     """r²/2 up to |r| = δ, and linear beyond."""
-    return Function({"delta": positive(delta, "delta")}, _huber, "huber", kinked=True)
+    return Function({"delta": positive(delta, "delta")}, _huber, "huber", kinked=True, tame=True)
 
 
 @jax.custom_jvp
@@ -62,7 +62,7 @@ def _log_cosh(prediction: Array, target: Array, scale: Array) -> Array:
 
 def log_cosh(scale: ArrayLike = 1.0) -> Function:
     """s² log cosh(r/s)."""
-    return Function({"scale": positive(scale, "scale")}, _log_cosh, "log_cosh")
+    return Function({"scale": positive(scale, "scale")}, _log_cosh, "log_cosh", tame=True)
 
 
 def _logistic(prediction: Array, target: Array) -> Array:
@@ -71,7 +71,7 @@ def _logistic(prediction: Array, target: Array) -> Array:
 
 def logistic() -> Function:
     """log(1 + exp(−prediction · target)), for labels −1 and +1."""
-    return Function({}, _logistic, "logistic", targets="signs")
+    return Function({}, _logistic, "logistic", targets="signs", tame=True)
 
 
 def _multinomial(prediction: Array, target: Array) -> Array:
@@ -84,7 +84,7 @@ def _multinomial(prediction: Array, target: Array) -> Array:
 
 def multinomial() -> Function:
     """The cross-entropy for `Descent(outputs=k)` and labels 0…k. Class 0 is the reference, with logit 0."""
-    return Function({}, _multinomial, "multinomial", targets="classes")
+    return Function({}, _multinomial, "multinomial", targets="classes", tame=True)
 
 
 def _poisson(prediction: Array, target: Array) -> Array:
@@ -129,7 +129,7 @@ def smoothed_quantile(quantile: ArrayLike = 0.5, bandwidth: ArrayLike = 0.25) ->
         "quantile": parameter(quantile, "quantile", lambda q: (q > 0) & (q < 1), "between 0 and 1"),
         "bandwidth": positive(bandwidth, "bandwidth"),
     }
-    return Function(parameters, _smoothed_quantile, "smoothed_quantile")
+    return Function(parameters, _smoothed_quantile, "smoothed_quantile", tame=True)
 
 
 def _single_index(prediction: Array, target: Any, link: Function, base: Function, step: Any = None) -> Array:

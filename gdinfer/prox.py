@@ -28,7 +28,7 @@ def _l1(x: Array, step_size: Array, strength: Array) -> Array:
 
 def l1(strength: ArrayLike) -> Function:
     """The penalty strength · |x|."""
-    return Function({"strength": nonnegative(strength, "strength")}, _l1, "l1", kinked=True)
+    return Function({"strength": nonnegative(strength, "strength")}, _l1, "l1", kinked=True, tame=True)
 
 
 def _group_l1(x: Array, step_size: Array, strength: Array) -> Array:
@@ -38,7 +38,7 @@ def _group_l1(x: Array, step_size: Array, strength: Array) -> Array:
 
 def group_l1(strength: ArrayLike) -> Function:
     """The penalty strength · ‖row‖ on each feature's row of coefficients, which drops a feature from all outputs."""
-    return Function({"strength": nonnegative(strength, "strength")}, _group_l1, "group_l1", kinked=True)
+    return Function({"strength": nonnegative(strength, "strength")}, _group_l1, "group_l1", kinked=True, tame=True)
 
 
 def _l2(x: Array, step_size: Array, strength: Array) -> Array:
@@ -47,7 +47,7 @@ def _l2(x: Array, step_size: Array, strength: Array) -> Array:
 
 def l2(strength: ArrayLike) -> Function:
     """The penalty strength · x²/2."""
-    return Function({"strength": nonnegative(strength, "strength")}, _l2, "l2")
+    return Function({"strength": nonnegative(strength, "strength")}, _l2, "l2", tame=True)
 
 
 def _elastic_net(x: Array, step_size: Array, strength: Array, l1_ratio: Array) -> Array:
@@ -60,7 +60,7 @@ def elastic_net(strength: ArrayLike, l1_ratio: ArrayLike = 0.5) -> Function:
         "strength": nonnegative(strength, "strength"),
         "l1_ratio": parameter(l1_ratio, "l1_ratio", lambda r: (r >= 0) & (r <= 1), "from 0 to 1"),
     }
-    return Function(parameters, _elastic_net, "elastic_net", kinked=True)
+    return Function(parameters, _elastic_net, "elastic_net", kinked=True, tame=True)
 
 
 def _box(x: Array, step_size: Array, lower: Array, upper: Array) -> Array:
@@ -73,7 +73,7 @@ def box(lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Function:
     high = parameter(upper, "upper", lambda x: x > -np.inf, "a number or inf")
     if not traced(low, high) and np.any(low > high):
         raise ValueError("The box is empty: lower exceeds upper. Swap them.")
-    return Function({"lower": low, "upper": high}, _box, "box", kinked=True)
+    return Function({"lower": low, "upper": high}, _box, "box", kinked=True, tame=True)
 
 
 def _mcp(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:

@@ -18,6 +18,7 @@ from gdinfer.diagnostics.stability import is_flat
 from gdinfer.inference.debiasing import Debiased
 from gdinfer.inference.inputs import Data
 from gdinfer.inference.state import Record, State
+from gdinfer.onsager.errors import may_be_noisy
 from gdinfer.onsager.linearisation import linearise, update_map
 from gdinfer.onsager.past import Past
 from gdinfer.onsager.probed import Probed
@@ -50,11 +51,11 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     if isinstance(past.recursion, Probed):
         recursion, twins, jumped, rows = _by_probes(descent, A, state, past, twins, slot, derivatives.curvature, update)
     else:
-        rho_point = past.recursion.rho_point
-        recursion, tau_tilde = past.recursion.tau_row(slot, derivatives.curvature, len(A) / A.shape[1])
+        rho_point, draws = past.recursion.rho_point, errors is not None or may_be_noisy(descent)
+        recursion, tau_tilde = past.recursion.tau_row(slot, derivatives.curvature, len(A) / A.shape[1], draws)
         jacobian, twins, jumped = _jacobian(descent, update, twins, slot, tau_tilde[0], twins and twins.share(u, past.u))
         mend = twins and (lambda means: twins.corrected(means, twins.slopes()))
-        recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], mend)
+        recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], draws, mend)
         rows = Rows(tau_tilde, rho_tilde, tau_tilde[0])
     past, (scores, correction) = past.extended(slot, recursion, rows.divisor, u, g)
     held_out = after.fitted - by_unit(echo(rows.rho_tilde[0], past.u), outputs)

@@ -22,7 +22,7 @@ from gdinfer.inference.correlated import Correlated
 from gdinfer.inference.debiasing import Geometry, residual_freedom
 from gdinfer.inference.inputs import Data
 from gdinfer.inference.state import State
-from gdinfer.onsager.errors import TauErrors
+from gdinfer.onsager.errors import TauErrors, may_be_noisy
 from gdinfer.onsager.linearisation import restart_jacobian, state_rows, uniform_curvature, uniform_update
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.past import Past
@@ -58,7 +58,8 @@ def initial_state(descent: Descent, data: Data, design: Correlated | None, memor
     if design is None:
         samples, coordinates = A.shape if memory.exact and memory.resumable else _distinct_units(descent, data)
         recursion: Any = Recursion.start(memory, k, rows, samples, coordinates, A.dtype)
-        noisy, flags = samples > 1 or memory.resumable, independence_flags(A)
+        noisy = memory.resumable or (samples > 1 and (may_be_noisy(descent) or data.weights is not None))
+        flags = independence_flags(A)
     else:
         # Probes that depend on the number of steps would tell a run in parts from the same run in one.
         key = derived_key(jax.random.key(0) if data.key is None else data.key, -1)

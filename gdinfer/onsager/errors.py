@@ -6,9 +6,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._kernels import pseudo_inverse, put
+from gdinfer.descent.description import Descent
 from gdinfer.onsager.recursion import echo
 from gdinfer.onsager.sides import ERROR_DRAWS
 from gdinfer.onsager.slots import Join
+
+
+def may_be_noisy(descent: Descent) -> bool:
+    """False for full batches of a tame loss and prox: their responses stay bounded, so no few terms can dominate."""
+    parts = [part for part in (descent.loss, descent.prox) if part is not None]
+    return descent.optimizer is not None or descent.minibatch or not all(part.tame for part in parts)
 
 
 class TauErrors(NamedTuple):

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdinfer._kernels import at, put, quotient
+from gdinfer._kernels import at, finite_or_zero, put, quotient, stored, when
 from gdinfer.descent.description import Tick
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.recursion import Solved, weight_of
@@ -56,7 +56,8 @@ class Past(NamedTuple):
         if self.slots is None:
             return self, tick.step, others, None
 
-        def join_two(past: Past, others: tuple[Any, ...]) -> tuple[Past, tuple[Any, ...], Discarded]:
+        def join_two(both: tuple[Past, tuple[Any, ...]]) -> tuple[Any, Discarded]:
+            past, others = both
             assert past.slots is not None
             slots, join = past.slots.joined(tick.step)
             lost = join.discarded(past.divisor, past.solved.sums[0])
@@ -65,19 +66,22 @@ class Past(NamedTuple):
                 join.discarded(past.recursion.rho_iterate, past.u),
                 jnp.sqrt(quotient((lost**2).sum(), (latest**2).sum())),
             )
+            # Unless the writes depend on these reads, XLA copies the tables.
+            after = lax.stop_gradient(0 * finite_or_zero(discarded.predictions[0, 0] + discarded.scores))
+            join = join._replace(for_sums=join.for_sums + after)
             u, solved, kept = jax.tree.map(join.sums, (past.u, past.solved, past.kept))
             past = Past(slots, past.recursion.joined(join), u, solved, past.divisor, kept)
-            return past, tuple(other and other.joined(join) for other in others), lax.stop_gradient(discarded)
+            return (past, tuple(other and other.joined(join) for other in others)), lax.stop_gradient(discarded)
 
         nothing = Discarded(jnp.zeros_like(self.u[0]), jnp.zeros((), self.u.dtype))
-        past, others, discarded = lax.cond(self.slots.full(tick.step), join_two, lambda *x: (*x, nothing), self, others)
+        (past, others), discarded = when(self.slots.full(tick.step), join_two, (self, others), nothing)
         slots = past.slots.entered(tick.step, weight_of(tick.step_size))
         return past._replace(slots=slots), slots.slot(tick.step), others, discarded
 
     def extended(self, slot: Array, recursion: Any, row: Array, u: Array, other: Array) -> tuple["Past", Any]:
         """Remember this step, and return R_t and the same for the other quantity."""
         solved, found = self.solved.extend(slot, row, (u, other))
-        return Past(self.slots, recursion, put(self.u, slot, u), solved, row, self.kept), found
+        return Past(self.slots, recursion, stored(self.u, slot, u), solved, row, self.kept), found
 
     def recording(self, rows: int | None, dtype: Any = None) -> "Past":
         """Begin to follow so many kept steps, or stop."""

@@ -18,7 +18,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._kernels import pseudo_inverse, put
+from gdinfer._kernels import pseudo_inverse, stored
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.update import extrapolate
 from gdinfer.onsager.linearisation import iterate_rows
@@ -36,7 +36,7 @@ def weight_of(step_size: Array) -> Array:
 class Recursion(NamedTuple):
     """The two sides, and the newest rows of ρ̃: the iterate's, and the next gradient point's.
 
-    Rows come back stacked: the row itself, and then any draws of its sampling error.
+    Rows come back stacked: the row itself, and then, if asked for, `draws` of its sampling error.
     """
 
     samples: Any
@@ -56,8 +56,8 @@ class Recursion(NamedTuple):
             *(jnp.zeros((k, size, k), dtype) for _ in range(2)),
         )
 
-    def tau_row(self, slot: Array, curvature: Array, ratio: Any) -> tuple["Recursion", Array]:
-        samples, means = self.samples.extend(slot, -curvature, self.rho_point)
+    def tau_row(self, slot: Array, curvature: Array, ratio: Any, draws: bool) -> tuple["Recursion", Array]:
+        samples, means = self.samples.extend(slot, -curvature, self.rho_point, draws)
         return self._replace(samples=samples), ratio * means
 
     def rho_row(
@@ -67,10 +67,11 @@ class Recursion(NamedTuple):
         slot: Array,
         jacobian: Array,
         tau_tilde: Array,
+        draws: bool,
         mend: Callable[[Array], Array] | None = None,
     ) -> tuple["Recursion", Array]:
         coordinates, means = self.coordinates.extend(
-            slot, jacobian, tick.step_size * tau_tilde, weight_of(tick.step_size), iterate_rows(descent)
+            slot, jacobian, tick.step_size * tau_tilde, weight_of(tick.step_size), iterate_rows(descent), draws
         )
         means = mend(means) if mend else means
         point = extrapolate(descent, means[0], self.rho_iterate, tick)
@@ -114,7 +115,7 @@ class Solved(NamedTuple):
         inverse = pseudo_inverse(jax.lax.dynamic_index_in_dim(row, slot, 1, keepdims=False))
         earlier = jnp.where((jnp.arange(row.shape[1]) == slot)[:, None], 0, row)
         found = jax.tree.map(lambda v, sums: _left(inverse, v - echo(earlier, sums)), values, self.sums)
-        return Solved(jax.tree.map(lambda sums, new: put(sums, slot, new), self.sums, found)), found
+        return Solved(jax.tree.map(lambda sums, new: stored(sums, slot, new), self.sums, found)), found
 
 
 def _left(block: Array, array: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._kernels import each_times, put
+from gdinfer._kernels import each_times, stored
 from gdinfer.onsager.slots import Join
 
 ERROR_DRAWS = 7
@@ -21,16 +21,16 @@ def nudge(slot: Array, size: int, k: int, dtype: Any) -> Array:
     return jnp.where((jnp.arange(size) == slot)[:, None], jnp.eye(k, dtype=dtype)[:, None], 0)
 
 
-def averaging(units: int, dtype: Any) -> np.ndarray:
+def averaging(units: int, dtype: Any, draws: bool = True) -> np.ndarray:
     """(units, 1 + draws) weights. The first column gives a mean; the others give draws of its sampling error."""
-    if units == 1:
-        return np.ones((1, 1), dtype)
+    if units == 1 or not draws:
+        return np.full((units, 1), 1 / units, dtype)
     signs = np.random.default_rng(units).permuted(np.tile((-1.0) ** np.arange(units), (ERROR_DRAWS, 1)), axis=1)
     return (np.c_[np.ones(units), (signs - signs.mean()).T] / units).astype(dtype)
 
 
-def _means(terms: Array, dtype: Any) -> Array:
-    return jnp.moveaxis(terms @ averaging(terms.shape[-1], terms.dtype), -1, 0).astype(dtype)
+def _means(terms: Array, dtype: Any, draws: bool) -> Array:
+    return jnp.moveaxis(terms @ averaging(terms.shape[-1], terms.dtype, draws), -1, 0).astype(dtype)
 
 
 def _times(matrices: Array, responses: Array) -> Array:
@@ -47,12 +47,12 @@ class Samples(NamedTuple):
     def start(cls, size: int, k: int, units: int, dtype: Any) -> "Samples":
         return cls(jnp.zeros((size, k, size, k, units), dtype))
 
-    def extend(self, slot: Array, ell: Array, rho_tilde: Array) -> tuple["Samples", Array]:
+    def extend(self, slot: Array, ell: Array, rho_tilde: Array, draws: bool) -> tuple["Samples", Array]:
         """X[t] = ℓ_t (e_t + Σ_a ρ̃_a X[a]). Return its mean over the samples, and draws of that mean's error."""
         (size, k, *_, units), dtype = self.table.shape, self.table.dtype
         echo = jnp.tensordot(rho_tilde.astype(dtype), self.table)
         response = _times(ell[..., :units], nudge(slot, size, k, dtype)[..., None] + echo)
-        return Samples(put(self.table, slot, response)), _means(response, ell.dtype)
+        return Samples(stored(self.table, slot, response)), _means(response, ell.dtype, draws)
 
     def joined(self, join: Join) -> "Samples":
         return Samples(join.nudges(join.sums(self.table), 2))
@@ -77,15 +77,15 @@ class Coordinates(NamedTuple):
         return cls(jnp.zeros((size, k, size, k, units), dtype), jnp.zeros((rows, size, k, units), dtype))
 
     def extend(
-        self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice
+        self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice, draws: bool
     ) -> tuple["Coordinates", Array]:
         """Y[t] = S[point], then S ← J (η e_t + Σ_a τ_a Y[a], S). Return the mean of S[iterate], and its error."""
         (size, k, *_, units), dtype = self.table.shape, self.table.dtype
-        table = put(self.table, slot, self.present[:k])
+        table = stored(self.table, slot, self.present[:k])
         move = weight.astype(dtype) * nudge(slot, size, k, dtype)[..., None] + jnp.tensordot(tau.astype(dtype), table)
         jacobian = jacobian if units > 1 else jacobian.mean(-1, keepdims=True)
         present = _times(jacobian[:, :k], move) + _times(jacobian[:, k:], self.present)
-        return Coordinates(table, present), _means(present[iterate], tau.dtype)
+        return Coordinates(table, present), _means(present[iterate], tau.dtype, draws)
 
     def joined(self, join: Join) -> "Coordinates":
         return Coordinates(join.nudges(join.sums(self.table), 2), join.nudges(self.present, 1))

@@ -10,12 +10,13 @@ An axis over slots is one of two kinds, and products always pair one with the ot
 - *sums*: the block's sum of some quantity, weighted by the polynomial times the step size.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdinfer._kernels import put
+from gdinfer._kernels import as_matrix, put
 
 BLOCK = 3
 
@@ -28,21 +29,22 @@ class Join(NamedTuple):
     for_nudges: Array
     for_sums: Array
 
-    def _both(self, array: Array, axis: int) -> Array:
-        starts = (BLOCK * self.kept, BLOCK * self.freed)
-        return jnp.concatenate(
-            [lax.dynamic_slice_in_dim(array, at, BLOCK, axis, allow_negative_indices=False) for at in starts], axis
-        )
+    def _both(self, array: Array, axis: int, width: int = 1) -> Array:
+        size = BLOCK * width
+        parts = [lax.dynamic_slice_in_dim(array, size * b, size, axis, allow_negative_indices=False) for b in self[:2]]
+        return jnp.concatenate(parts, axis)
 
     def _apply(self, matrix: Array, array: Array, axis: int, clear: bool) -> Array:
-        blocks, old = (BLOCK * self.kept, BLOCK * self.freed), self._both(array, axis)
-        new = jnp.moveaxis(jnp.tensordot(matrix.T.astype(array.dtype), old, (1, axis)), 0, axis)
-        array = lax.dynamic_update_slice_in_dim(array, new, blocks[0], axis, allow_negative_indices=False)
-        if not clear:
-            return array
-        return lax.dynamic_update_slice_in_dim(
-            array, jnp.zeros_like(new), blocks[1], axis, allow_negative_indices=False
-        )
+        """Gather, multiply and write back, all on a table's matrix: XLA does only this form in place."""
+        view = as_matrix(array) if axis in (0, 2) else array
+        along = axis if view.ndim == array.ndim else axis // 2
+        width, lead = view.shape[along] // array.shape[axis], math.prod(view.shape[:along])
+        old = self._both(view, along, width).reshape(lead, 2 * BLOCK, -1)
+        new = jnp.broadcast_to(matrix.T.astype(old.dtype), (lead, BLOCK, 2 * BLOCK)) @ old
+        new = new.reshape(*view.shape[:along], -1, *view.shape[along + 1 :])
+        for block, entries in ((self.kept, new), (self.freed, jnp.zeros_like(new)))[: 1 + clear]:
+            view = lax.dynamic_update_slice_in_dim(view, entries, BLOCK * width * block, along, allow_negative_indices=False)
+        return view.reshape(array.shape)
 
     def nudges(self, array: Array, axis: int) -> Array:
         return self._apply(self.for_nudges, array, axis, clear=True)

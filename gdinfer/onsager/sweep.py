@@ -111,8 +111,8 @@ def _sweep_jvp(local: Local, primals: Any, tangents: Any) -> Any:
     return jax.jvp(jax.checkpoint(functools.partial(_plain, local)), primals, tangents)
 
 
-def _means(x: Array) -> Array:
-    return (x @ averaging(x.shape[-1], x.dtype)).transpose(3, 2, 0, 1)
+def _means(x: Array, draws: bool) -> Array:
+    return (x @ averaging(x.shape[-1], x.dtype, draws)).transpose(3, 2, 0, 1)
 
 
 def _through_loss(ell: Array, adjoint: None, fed: Array, now: Array) -> tuple[None, Array]:
@@ -140,9 +140,9 @@ class SweptSamples(NamedTuple):
     def start(cls, size: int, k: int, units: int, dtype: Any) -> "SweptSamples":
         return cls(jnp.zeros((size, k, size, k), dtype), jnp.zeros((size, k, k, units), dtype))
 
-    def extend(self, slot: Array, ell: Array, rho_tilde: Array) -> tuple["SweptSamples", Array]:
+    def extend(self, slot: Array, ell: Array, rho_tilde: Array, draws: bool) -> tuple["SweptSamples", Array]:
         side = SweptSamples(put(self.kernel, slot, rho_tilde), put(self.history, slot, ell))
-        return side, _means(_sweep(_through_loss, *side, slot, None))
+        return side, _means(_sweep(_through_loss, *side, slot, None), draws)
 
     def widened(self, units: int) -> "SweptSamples":
         return self
@@ -161,7 +161,7 @@ class SweptCoordinates(NamedTuple):
         return cls(jnp.zeros((size, k, size, k), dtype), history, jnp.zeros(size, dtype))
 
     def extend(
-        self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice
+        self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice, draws: bool
     ) -> tuple["SweptCoordinates", Array]:
         k, (_, rows, _, units) = len(tau), self.history.shape
         # The move of step t answers to the point that step s left behind through τ[t, s + 1].
@@ -169,7 +169,7 @@ class SweptCoordinates(NamedTuple):
         history = put(self.history, slot, pasted(jacobian, jnp.zeros_like(self.history[0])))
         side = SweptCoordinates(kernel, history, put(self.weights, slot, weight))
         seed = [jnp.broadcast_to(row[:, None], (k, units)) for row in np.eye(rows, dtype=tau.dtype)[:, iterate]]
-        return side, _means(_sweep(_through_update, kernel, history, slot, seed)) * side.weights[:, None]
+        return side, _means(_sweep(_through_update, kernel, history, slot, seed), draws) * side.weights[:, None]
 
     def widened(self, units: int) -> "SweptCoordinates":
         return self

@@ -14,7 +14,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer._kernels import each_times, finite_or_zero, put, quotient
+from gdinfer._kernels import each_times, finite_or_zero, put, quotient, stored
 from gdinfer._keys import fixed_signs
 from gdinfer.descent.description import Descent
 from gdinfer.descent.update import Learner
@@ -90,10 +90,11 @@ class Twins(NamedTuple):
 
         k, n = len(self.window), inputs.shape[1]
         signs, units = fixed_signs(n, inputs.dtype), n * (1 if copies is None else jax.lax.axis_size(copies))
-        # The usual bandwidth of a density estimate. Random signs leave the norms that an update may take unchanged.
-        window = jnp.where(self.window > 0, self.window, mean_size(inputs[:k]) * units**-0.2)
+        # The usual bandwidth of a density estimate, narrowed because outputs share most of their noise.
+        # Random signs leave the norms that an update may take unchanged.
+        window = jnp.where(self.window > 0, self.window, mean_size(inputs[:k]) * units**-0.2 / k)
         moves = inputs[:k] + jnp.stack([-jnp.diag(window), jnp.diag(window)])[..., None] * (signs * jnp.reshape(share, (-1, 1)))
-        offsets = put(self.offsets, slot, jnp.moveaxis(self.state[:, :, :k] - inputs[k : 2 * k], 2, 0))
+        offsets = stored(self.offsets, slot, jnp.moveaxis(self.state[:, :, :k] - inputs[k : 2 * k], 2, 0))
         if tau_tilde is not None:
             moves += jnp.moveaxis(jnp.tensordot(tau_tilde, offsets), 0, 2)
         before = jnp.concatenate([moves, self.state], 2)

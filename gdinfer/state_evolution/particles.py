@@ -17,6 +17,7 @@ from gdinfer.descent.step import whole_gradient
 from gdinfer.descent.update import Parameters, extrapolate
 from gdinfer.diagnostics.monitor import Monitor, Observation, Update
 from gdinfer.diagnostics.precision import measure
+from gdinfer.onsager.errors import may_be_noisy
 from gdinfer.onsager.linearisation import state_rows, uniform_curvature, uniform_update
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.past import Past
@@ -116,7 +117,7 @@ def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -
         predictions = before.at_point + by_unit(shift, outputs)
         return -by_output(derivatives(descent, predictions, y, point.head, weights, t).slope)
 
-    recursion, tau_tilde = past.recursion.tau_row(slot, found.curvature, ratio)
+    recursion, tau_tilde = past.recursion.tau_row(slot, found.curvature, ratio, draws=False)
     u, points = -by_output(found.slope), Points(put(points.sums, slot, by_output(point.coefficients)))
     echoed = echo(tau_tilde[0], points.sums)
     information, delta = information.extend(slot, truth, u_of, u, recursion.rho_point, echoed / ratio)
@@ -126,7 +127,8 @@ def take_step(descent: Descent, setting: Setting, before: Particles, t: Array) -
     # The coordinates give the predictions.
     gradient = whole_gradient(descent, found, -by_unit(g, outputs), width / ratio)
     copies, move, jacobian, jumped = copies.stepped(descent, gradient, tick, slot, tau_tilde[0], u, past.u)
-    recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], copies.corrected)
+    draws = may_be_noisy(descent)
+    recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], draws, copies.corrected)
     past, (scores, solved) = past.extended(slot, recursion, tau_tilde[0], u, ratio * delta)
     iterate = copies.iterate
     z, gaussian = z.extend(slot, slots, by_output(iterate.coefficients))
