@@ -66,11 +66,11 @@ def average(array: Array) -> Array:
 
 
 def each_times(matrices: Array, columns: Array) -> Array:
-    """A small matrix product per unit: (i, j, units) times (j, b, units) is (i, b, units).
+    """A small matrix product per unit: (i, j, units) times (j, ..., units) is (i, ..., units).
 
     Spelt out, it is one fused loop over the units; as an einsum it would be a batch of tiny products.
     """
-    terms = [matrices[:, j, None] * columns[j] for j in range(len(columns))]
+    terms = [jnp.expand_dims(matrices[:, j], range(1, columns.ndim - 1)) * columns[j] for j in range(len(columns))]
     return sum(terms[1:], terms[0])
 
 

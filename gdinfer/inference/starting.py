@@ -57,7 +57,8 @@ def initial_state(descent: Descent, data: Data, design: Correlated | None, memor
     rows = len(state_rows(descent, position.learner))
     if design is None:
         samples, coordinates = A.shape if memory.exact and memory.resumable else _distinct_units(descent, data)
-        recursion: Any = Recursion.start(memory, k, rows, samples, coordinates, A.dtype)
+        plain = descent.optimizer is None and descent.momentum is None and not memory.resumable
+        recursion: Any = Recursion.start(memory, k, rows, samples, coordinates, A.dtype, plain)
         noisy = memory.resumable or (samples > 1 and (may_be_noisy(descent) or data.weights is not None))
         flags = independence_flags(A)
     else:

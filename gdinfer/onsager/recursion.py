@@ -45,14 +45,19 @@ class Recursion(NamedTuple):
     rho_point: Array
 
     @classmethod
-    def start(cls, memory: Memory, k: int, rows: int, samples: int, coordinates: int, dtype: Any) -> "Recursion":
-        """For so many distinct samples and coordinates, and so many rows of state in each coordinate."""
+    def start(
+        cls, memory: Memory, k: int, rows: int, samples: int, coordinates: int, dtype: Any, plain: bool = False
+    ) -> "Recursion":
+        """For so many distinct samples and coordinates, and so many rows of state in each coordinate.
+
+        `plain` promises that no step will have momentum or an optimiser.
+        """
         size, tables = memory.size, memory.table_dtype(dtype)
         return cls(
             (SweptSamples if memory.exact and samples > 1 else Samples).start(size, k, samples, tables),
-            (SweptCoordinates if memory.exact and coordinates > 1 else Coordinates).start(
-                size, k, rows, coordinates, tables
-            ),
+            SweptCoordinates.start(size, k, rows, coordinates, tables, plain)
+            if memory.exact and coordinates > 1
+            else Coordinates.start(size, k, rows, coordinates, tables),
             *(jnp.zeros((k, size, k), dtype) for _ in range(2)),
         )
 

@@ -34,8 +34,7 @@ def _means(terms: Array, dtype: Any, draws: bool) -> Array:
 
 
 def _times(matrices: Array, responses: Array) -> Array:
-    flat = responses.reshape(len(responses), -1, responses.shape[-1])
-    return each_times(matrices.astype(flat.dtype), flat).reshape(len(matrices), *responses.shape[1:])
+    return each_times(matrices.astype(responses.dtype), responses)
 
 
 class Samples(NamedTuple):

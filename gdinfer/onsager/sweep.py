@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdinfer._kernels import at, each_times, pasted, put
-from gdinfer.onsager.sides import averaging
+from gdinfer.onsager.sides import averaging, nudge
 
 # Maps (step s's derivative, the adjoint of the state, the sum above, whether s is t) to that adjoint and x_s.
 Local = Callable[[Array, Any, Array, Array], tuple[Any, Array]]
@@ -115,9 +115,9 @@ def _means(x: Array, draws: bool) -> Array:
     return (x @ averaging(x.shape[-1], x.dtype, draws)).transpose(3, 2, 0, 1)
 
 
-def _through_loss(ell: Array, adjoint: None, fed: Array, now: Array) -> tuple[None, Array]:
-    seed = jnp.where(now, jnp.eye(len(ell), dtype=fed.dtype), 0)[..., None]
-    return None, each_times(ell.swapaxes(0, 1), fed + seed)
+def _through_block(block: Array, adjoint: None, fed: Array, now: Array) -> tuple[None, Array]:
+    seed = jnp.where(now, jnp.eye(len(block), dtype=fed.dtype), 0)[..., None]
+    return None, each_times(block.swapaxes(0, 1), fed + seed)
 
 
 def _through_update(jacobian: Array, adjoint: list[Array], fed: Array, now: Array) -> tuple[list[Array], Array]:
@@ -142,34 +142,40 @@ class SweptSamples(NamedTuple):
 
     def extend(self, slot: Array, ell: Array, rho_tilde: Array, draws: bool) -> tuple["SweptSamples", Array]:
         side = SweptSamples(put(self.kernel, slot, rho_tilde), put(self.history, slot, ell))
-        return side, _means(_sweep(_through_loss, *side, slot, None), draws)
+        return side, _means(_sweep(_through_block, *side, slot, None), draws)
 
     def widened(self, units: int) -> "SweptSamples":
         return self
 
 
 class SweptCoordinates(NamedTuple):
-    """Stands in for `Coordinates`. It keeps each step's Jacobian, its row of τ and its weight."""
+    """Stands in for `Coordinates`. It keeps each step's Jacobian, its row of τ and its weight.
+
+    A `plain` update is a function of the point plus the move, so that one block of the Jacobian stands for both.
+    """
 
     kernel: Array
     history: Array
     weights: Array
 
     @classmethod
-    def start(cls, size: int, k: int, rows: int, units: int, dtype: Any) -> "SweptCoordinates":
-        history = jnp.zeros((size, rows, k + rows, units), dtype)
+    def start(cls, size: int, k: int, rows: int, units: int, dtype: Any, plain: bool) -> "SweptCoordinates":
+        history = jnp.zeros((size, rows, k if plain else k + rows, units), dtype)
         return cls(jnp.zeros((size, k, size, k), dtype), history, jnp.zeros(size, dtype))
 
     def extend(
         self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice, draws: bool
     ) -> tuple["SweptCoordinates", Array]:
-        k, (_, rows, _, units) = len(tau), self.history.shape
+        k, (size, rows, columns, units) = len(tau), self.history.shape
         # The move of step t answers to the point that step s left behind through τ[t, s + 1].
-        kernel = put(self.kernel, slot, jnp.pad(tau[:, 1:], ((0, 0), (0, 1), (0, 0))))
-        history = put(self.history, slot, pasted(jacobian, jnp.zeros_like(self.history[0])))
-        side = SweptCoordinates(kernel, history, put(self.weights, slot, weight))
-        seed = [jnp.broadcast_to(row[:, None], (k, units)) for row in np.eye(rows, dtype=tau.dtype)[:, iterate]]
-        return side, _means(_sweep(_through_update, kernel, history, slot, seed), draws) * side.weights[:, None]
+        row = jnp.pad(tau[:, 1:], ((0, 0), (0, 1), (0, 0)))
+        seed: Any = [jnp.broadcast_to(one[:, None], (k, units)) for one in np.eye(rows, dtype=tau.dtype)[:, iterate]]
+        local: Local = _through_update
+        if columns == k:
+            row, seed, local = row + nudge(slot - 1, size, k, tau.dtype), None, _through_block
+        history = put(self.history, slot, pasted(jacobian[:, :columns], jnp.zeros_like(self.history[0])))
+        side = SweptCoordinates(put(self.kernel, slot, row), history, put(self.weights, slot, weight))
+        return side, _means(_sweep(local, side.kernel, history, slot, seed), draws) * side.weights[:, None]
 
     def widened(self, units: int) -> "SweptCoordinates":
         return self
