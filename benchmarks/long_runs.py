@@ -48,7 +48,10 @@ def against(steps: int, exact: bool, *names: str) -> Iterator[list[Any]]:
             continue
         descent, batch = gi.Descent(loss, steps=steps, **rule), rule.get("batch_fraction", 1)
         A, y, _ = data(kind, *(size * (1 if batch == 1 else 5) for size in (M, N)))
-        run, slots = partial(gi.infer, descent, A, y, key=jax.random.key(0), record=steps // 1000), default_slots(descent)
+        run, slots = (
+            partial(gi.infer, descent, A, y, key=jax.random.key(0), record=steps // 1000),
+            default_slots(descent),
+        )
         path, reference = run(), run(memory="exact" if exact else 2 * slots)
         flags = gi.Flag(int(np.bitwise_or.reduce(path.flags))).name or "none"
         yield [name, slots, *gaps(path, reference.risk, reference.sigma, reference.valid), flags]
@@ -56,7 +59,10 @@ def against(steps: int, exact: bool, *names: str) -> Iterator[list[Any]]:
 
 def least_squares(steps: int = 10_000) -> Iterator[list[Any]]:
     A, y, _ = data(m=M, n=N)
-    descent, (risk, sigma) = gi.Descent(L.squared(), steps=steps, step_size=0.3), oracles.least_squares(A, y, 0.3, steps)
+    descent, (risk, sigma) = (
+        gi.Descent(L.squared(), steps=steps, step_size=0.3),
+        oracles.least_squares(A, y, 0.3, steps),
+    )
     yield ["squared", default_slots(descent), *gaps(gi.infer(descent, A, y, record=10), risk[9::10], sigma[9::10])]
 
 

@@ -51,9 +51,11 @@ def _replication(factory: Factory, key: jax.Array, warm_up: jax.Array, norm: jax
         jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), SIGNAL)
     except (TypeError, ValueError, AttributeError):  # it takes no schedule, or cannot run at all
         optimizer = optax.chain(factory(RATE), optax.scale_by_schedule(lambda count: rate(count) / RATE))
-    descent = gi.Descent(gi.losses.squared(), steps=STEPS, optimizer=optax.chain(optax.clip_by_global_norm(norm), optimizer))
+    descent = gi.Descent(
+        gi.losses.squared(), steps=STEPS, optimizer=optax.chain(optax.clip_by_global_norm(norm), optimizer)
+    )
     first, second = jax.random.split(key)
-    path = gi.infer(descent, *gi.models.linear().sample(first, SIGNAL, M), init=0.5 * jax.random.normal(second, (N,)))
+    path = gi.infer(descent, *gi.models.linear().sample(first, SIGNAL, M, "rademacher"), init=0.5 * jax.random.normal(second, (N,)))
     covered = jnp.abs(path.debiased - SIGNAL) < 1.96 * path.sigma[:, None]
     return path.risk, (1 + jnp.mean((path.iterates - SIGNAL) ** 2, 1)) / 2, covered.mean(1), path.flags, path.valid
 
@@ -77,7 +79,7 @@ def rows(names: list[str]) -> Iterator[list[str]]:
             continue
         run = jax.jit(lambda *arguments, factory=factory: _replication(factory, *arguments))
         try:
-            found = [np.array([run(key, *variant) for key in keys]) for variant in VARIANTS.values()]
+            found = [np.array([jax.device_get(run(key, *variant)) for key in keys]) for variant in VARIANTS.values()]
         except ValueError as error:
             if "cannot take a step" not in str(error):
                 raise

@@ -115,7 +115,8 @@ class Monitor(NamedTuple):
         if seen.correction is not None:
             erratic = is_erratic(seen.correction, self.correction, seen.after - seen.before, seen.change, seen.variance)
             # From an independent start, the first correction is about as large as the first move.
-            lasting |= jnp.where(clock.step == 0, raised(erratic, Flag.FITTED_START), raised(erratic, Flag.NOISY))
+            fitted = (clock.step == 0) | (flags & Flag.FITTED_START != 0)
+            lasting |= jnp.where(fitted, raised(erratic, Flag.FITTED_START), raised(erratic, Flag.NOISY))
             monitor = monitor._replace(correction=seen.correction)
         monitor = monitor._replace(flags=flags | jnp.where(stable(flags), lasting, 0))
         if self.suspect is not None:

@@ -17,6 +17,7 @@ _GAP_SHARE = 0.15  # noise that is a small part of the Onsager correction averag
 _SADDLE_NOISE, _SADDLE_GAIN, _SADDLE_RISK_NOISE = 0.5, 2, 0.25
 _ERRATIC = 0.04
 _RISK_DRIFT = 0.004  # one such join costs the risk about 1% in all
+_ROW_DRIFT = 0.12  # so does one such join of a row that rings, though only in later steps
 _INTERVAL_DRIFT = 0.3
 
 
@@ -29,12 +30,14 @@ class Precision(NamedTuple):
         interval_noise: The debiased iterate's error from the noise in τ̃, over σ.
         risk_drift: What this step's join changed the risk by, over the spread of the rows' losses.
         interval_drift: What it changed R by, over R's size.
+        row_drift: What it changed the row of ρ̃ by, over that row's size.
     """
 
     risk_noise: Any
     interval_noise: Any
     risk_drift: Any
     interval_drift: Any
+    row_drift: Any
 
 
 def measure(
@@ -46,9 +49,9 @@ def measure(
         shifts = jnp.einsum("piaj,aji->p", rho_tilde[1:], u @ slope.T) / m
         noise = quotient(jnp.sqrt(jnp.mean(shifts**2)), stderr + _GAP_SHARE * jnp.abs(risk.mean - train_loss))
     if discarded is None:
-        return Precision(noise, interval_noise, 0.0, 0.0)
+        return Precision(noise, interval_noise, 0.0, 0.0, 0.0)
     drift = quotient(jnp.abs(jnp.vdot(discarded.predictions, slope)) / m, stderr * m**0.5)
-    return Precision(noise, interval_noise, drift, discarded.scores)
+    return Precision(noise, interval_noise, drift, discarded.scores, discarded.row)
 
 
 def expansion(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> Any:
@@ -86,6 +89,6 @@ def precision_flags(found: Precision, earlier: Array, steepest: Any, gain: Any) 
     return (
         raised(found.risk_noise * steepest > tolerated, Flag.NOISY)
         | raised((gain > _SADDLE_GAIN) & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
-        | raised(found.risk_drift > _RISK_DRIFT, Flag.POOR_APPROXIMATION)
+        | raised((found.risk_drift > _RISK_DRIFT) | (found.row_drift > _ROW_DRIFT), Flag.POOR_APPROXIMATION)
         | raised(found.interval_drift > _INTERVAL_DRIFT, Flag.COARSE_INTERVALS)
     )

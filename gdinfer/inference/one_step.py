@@ -53,7 +53,9 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     else:
         rho_point, draws = past.recursion.rho_point, errors is not None or may_be_noisy(descent)
         recursion, tau_tilde = past.recursion.tau_row(slot, derivatives.curvature, len(A) / A.shape[1], draws)
-        jacobian, twins, jumped = _jacobian(descent, update, twins, slot, tau_tilde[0], twins and twins.share(u, past.u))
+        jacobian, twins, jumped = _jacobian(
+            descent, update, twins, slot, tau_tilde[0], twins and twins.share(u, past.u)
+        )
         mend = twins and (lambda means: twins.corrected(means, twins.slopes()))
         recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], draws, mend)
         rows = Rows(tau_tilde, rho_tilde, tau_tilde[0])

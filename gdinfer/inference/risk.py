@@ -155,7 +155,10 @@ def _interval(
     reach, valid = float(critical_value(level, None)) * stderr, path.valid[row] & (number == step)
     # Where no loss is negative the error grows with the estimate, and is nearer to normal on a log scale.
     factor, signed = jnp.exp(quotient(reach, estimate)), losses.min() < 0
-    lower, upper = jnp.where(signed, estimate - reach, estimate / factor), jnp.where(signed, estimate + reach, estimate * factor)
+    lower, upper = (
+        jnp.where(signed, estimate - reach, estimate / factor),
+        jnp.where(signed, estimate + reach, estimate * factor),
+    )
     return RiskInterval(estimate, stderr, lower, upper, step, valid & jnp.isfinite(stderr), level)
 
 

@@ -32,7 +32,9 @@ class TauErrors(NamedTuple):
     def start(cls, size: int, k: int, dtype: Any) -> "TauErrors":
         return cls(jnp.zeros((size, k, 2 * ERROR_DRAWS + 1, size, k), dtype))
 
-    def extend(self, slot: Array, tau_tilde: Array, rho_point: Array, rho_tilde: Array) -> tuple["TauErrors", Array, Array]:
+    def extend(
+        self, slot: Array, tau_tilde: Array, rho_point: Array, rho_tilde: Array
+    ) -> tuple["TauErrors", Array, Array]:
         """From the stacked rows of this step, and the ρ̃ of its gradient point: draws of τ̃⁻¹δτ̃, and the stacked ρ̃."""
         dtype, here = self.sums.dtype, (jnp.arange(len(self.sums)) == slot)[:, None]
         tau, point = tau_tilde[0].astype(dtype), rho_point.astype(dtype)

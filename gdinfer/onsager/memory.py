@@ -38,9 +38,14 @@ def _whole_blocks(slots: float) -> int:
 
 
 def default_slots(descent: Descent) -> int:
-    """Blocks grow geometrically with age, so their number follows log T. Momentum makes rows ring, and needs more."""
-    rings = descent.momentum is not None or descent.optimizer is not None
-    return _whole_blocks((12 + 9 * math.log10(max(descent.steps, 100) / 10)) * (1.3 if rings else 1))
+    """Blocks grow geometrically with age, so their number follows log T.
+
+    Momentum makes rows ring, which takes more. A schedule of it, such as Nesterov's, tends to 1 and rings longest.
+    """
+    ringing = 1 if descent.optimizer is None else 1.1
+    if descent.momentum is not None:
+        ringing = 2.2 if np.ndim(descent.momentum) else 1.3
+    return _whole_blocks(round((12 + 9 * math.log10(max(descent.steps, 100) / 10)) * ringing))
 
 
 def plan(memory: Any, descent: Descent, resumable: bool = False) -> Memory:

@@ -14,10 +14,11 @@ from gdinfer.onsager.slots import Slots
 
 
 class Discarded(NamedTuple):
-    """What a join changed: in the held-out predictions (k, m), and in R relative to its size."""
+    """What a join changed: in the held-out predictions (k, m), and in R and the row of ρ̃ relative to their sizes."""
 
     predictions: Array
     scores: Array
+    row: Array
 
 
 class Past(NamedTuple):
@@ -62,9 +63,11 @@ class Past(NamedTuple):
             slots, join = past.slots.joined(tick.step)
             lost = join.discarded(past.divisor, past.solved.sums[0])
             latest = at(past.u, past.slots.slot(tick.step - 1))
+            row = past.recursion.rho_iterate
             discarded = Discarded(
-                join.discarded(past.recursion.rho_iterate, past.u),
+                join.discarded(row, past.u),
                 jnp.sqrt(quotient((lost**2).sum(), (latest**2).sum())),
+                quotient(join.roughness(row), jnp.linalg.norm((row / past.slots.roots[:, None]).ravel())),
             )
             # Unless the writes depend on these reads, XLA copies the tables.
             after = lax.stop_gradient(0 * finite_or_zero(discarded.predictions[0, 0] + discarded.scores))
@@ -73,7 +76,7 @@ class Past(NamedTuple):
             past = Past(slots, past.recursion.joined(join), u, solved, past.divisor, kept)
             return (past, tuple(other and other.joined(join) for other in others)), lax.stop_gradient(discarded)
 
-        nothing = Discarded(jnp.zeros_like(self.u[0]), jnp.zeros((), self.u.dtype))
+        nothing = Discarded(jnp.zeros_like(self.u[0]), *jnp.zeros(2, self.u.dtype))
         (past, others), discarded = when(self.slots.full(tick.step), join_two, (self, others), nothing)
         slots = past.slots.entered(tick.step, weight_of(tick.step_size))
         return past._replace(slots=slots), slots.slot(tick.step), others, discarded

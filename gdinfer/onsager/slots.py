@@ -28,6 +28,7 @@ class Join(NamedTuple):
     freed: Array
     for_nudges: Array
     for_sums: Array
+    roots: Array
 
     def _both(self, array: Array, axis: int, width: int = 1) -> Array:
         size = BLOCK * width
@@ -43,7 +44,9 @@ class Join(NamedTuple):
         new = jnp.broadcast_to(matrix.T.astype(old.dtype), (lead, BLOCK, 2 * BLOCK)) @ old
         new = new.reshape(*view.shape[:along], -1, *view.shape[along + 1 :])
         for block, entries in ((self.kept, new), (self.freed, jnp.zeros_like(new)))[: 1 + clear]:
-            view = lax.dynamic_update_slice_in_dim(view, entries, BLOCK * width * block, along, allow_negative_indices=False)
+            view = lax.dynamic_update_slice_in_dim(
+                view, entries, BLOCK * width * block, along, allow_negative_indices=False
+            )
         return view.reshape(array.shape)
 
     def nudges(self, array: Array, axis: int) -> Array:
@@ -52,6 +55,11 @@ class Join(NamedTuple):
     def sums(self, array: Array) -> Array:
         """Join along the first axis. The freed slots keep their content, which every row multiplies by 0."""
         return self._apply(self.for_sums, array, 0, clear=False)
+
+    def roughness(self, row: Array) -> Array:
+        """The size of the part of a (k, slots, k) row that the joint block cannot hold."""
+        both = self._both(row, 1).swapaxes(0, 1).reshape(2 * BLOCK, -1)
+        return jnp.linalg.norm((both - self.for_sums @ (self.for_nudges.T @ both)) / self.roots)
 
     def discarded(self, row: Array, sums: Array) -> Array:
         """By how much the product of a (k, slots, k) row and its sums changes."""
@@ -124,4 +132,4 @@ class Slots(NamedTuple):
             put(self.roots, BLOCK * kept, jnp.ones(BLOCK, roots.dtype)),
             pair[1],
         )
-        return slots, Join(kept, pair[1], matrix / roots, matrix * roots)
+        return slots, Join(kept, pair[1], matrix / roots, matrix * roots, roots)

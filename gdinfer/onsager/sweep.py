@@ -181,8 +181,7 @@ class SweptCoordinates(NamedTuple):
         return self
 
     def restarted(self, t: Array, jacobian: Array) -> "SweptCoordinates":
-        size, rows, columns, units = self.history.shape
-        extra, last = max(len(jacobian) - rows, 0), jnp.maximum(t - 1, 0)
+        extra, last = max(len(jacobian) - self.history.shape[1], 0), jnp.maximum(t - 1, 0)
         history = jnp.pad(self.history, ((0, 0), (0, extra), (0, extra), (0, 0)))
         composed = each_times(jacobian, at(history, last)[: jacobian.shape[1]])
         return self._replace(history=put(history, last, pasted(composed, jnp.zeros_like(history[0]))))

@@ -93,7 +93,9 @@ class Twins(NamedTuple):
         # The usual bandwidth of a density estimate, narrowed because outputs share most of their noise.
         # Random signs leave the norms that an update may take unchanged.
         window = jnp.where(self.window > 0, self.window, mean_size(inputs[:k]) * units**-0.2 / k)
-        moves = inputs[:k] + jnp.stack([-jnp.diag(window), jnp.diag(window)])[..., None] * (signs * jnp.reshape(share, (-1, 1)))
+        moves = inputs[:k] + jnp.stack([-jnp.diag(window), jnp.diag(window)])[..., None] * (
+            signs * jnp.reshape(share, (-1, 1))
+        )
         offsets = stored(self.offsets, slot, jnp.moveaxis(self.state[:, :, :k] - inputs[k : 2 * k], 2, 0))
         if tau_tilde is not None:
             moves += jnp.moveaxis(jnp.tensordot(tau_tilde, offsets), 0, 2)

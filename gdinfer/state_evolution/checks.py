@@ -10,7 +10,7 @@ from jax import Array
 
 from gdinfer._arguments import traced
 from gdinfer._kernels import quotient
-from gdinfer.diagnostics.flags import steps_text, warn
+from gdinfer.diagnostics.flags import Flag, raised, steps_text, warn
 
 _APART = 0.1  # the spread of a cosine between the iterate and the signal that begins to show in the risk
 
@@ -22,6 +22,12 @@ BATCH_FRACTION = (
     "gdinfer cannot differentiate state evolution in batch_fraction: autodiff misses the particles that jump into the "
     "batch. Compare a grid of values with jax.vmap."
 )
+
+
+def pooled_flags(flags: Array) -> Array:
+    """The flags of any population. Noise in a few shows in the standard errors, so that flag takes a majority."""
+    noisy = (flags & Flag.NOISY != 0).mean(0) > 0.5
+    return jnp.bitwise_or.reduce(flags & ~Flag.NOISY.value, axis=0) | raised(noisy, Flag.NOISY)
 
 
 def parted(iterates: Array, signal: Array) -> Array:

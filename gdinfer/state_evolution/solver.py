@@ -144,7 +144,7 @@ def _solve(
     theory = Theory(
         **{field.name: getattr(mean, field.name) for field in dataclasses.fields(mean)},
         stderr=jax.tree.map(monte_carlo_error, found.estimates),
-        flags=jnp.bitwise_or.reduce(found.flags, axis=0),
+        flags=checks.pooled_flags(found.flags),
         iterates=by_step(found.iterates),
         signal=pooled(found.signal),
         predictions=by_step(found.predictions),

@@ -29,7 +29,7 @@ def elementwise(function):
         optax.MultiSteps(optax.adam(0.3), 3),
         optax.chain(optax.scale_by_rss(0.0, 1e-12), optax.sgd(0.2, momentum=0.9)),
         optax.chain(optax.clip_by_global_norm(5.0), optax.sgd(0.5)),
-        optax.lamb(0.3),
+        optax.lamb(optax.linear_schedule(0, 0.15, 2)),
         elementwise(lambda g: -0.2 * g - 1e-3 * jnp.sign(g)),
     ],
     ids=["warm-up", "accumulation", "jump in the state", "clipping", "lamb", "slight jumps"],
@@ -41,6 +41,20 @@ def test_risk_and_coverage_at_every_step(optimizer):
     assert path.valid.mean() > 0.95
     assert_mean(np.where(path.valid, path.risk - truth, 0), 0, slack=0.01 * truth.mean(0))  # the quotient's window
     assert_mean(covered(path, SIGNAL), 0.95, slack=0.5 / 300)  # normal quantiles for a σ estimated from 300 rows
+
+
+@pytest.mark.usefixtures("optimised")
+def test_the_slope_of_a_jump_does_not_drift_in_a_long_run():
+    # Once descent has converged, the gradient's noise is far below its first size. Ridge fixes the limit, so that
+    # Adam's row of ρ must add up to that of plain descent.
+    def penalised(optimizer):
+        return optax.chain(optax.add_decayed_weights(1.0), optimizer)
+
+    rules = optax.adam(optax.cosine_decay_schedule(0.1, 200)), optax.sgd(0.2)
+    A, y, _ = data(m=1200, n=800)
+    adam, plain = (gi.infer(descent(penalised(rule), 200), A, y, record=200) for rule in rules)
+    np.testing.assert_allclose(adam.iterates, plain.iterates, atol=0.01)
+    np.testing.assert_allclose(adam.risk, plain.risk, rtol=0.01)
 
 
 @pytest.mark.parametrize(

@@ -13,7 +13,9 @@ A, Y, _ = data()
 HUBER = gi.losses.pseudo_huber()
 
 
-@pytest.mark.parametrize("options", [{}, {"memory": 15}, {"design": gi.Correlated()}], ids=["exact", "slots", "correlated"])
+@pytest.mark.parametrize(
+    "options", [{}, {"memory": 15}, {"design": gi.Correlated()}], ids=["exact", "slots", "correlated"]
+)
 def test_gradient_equals_finite_differences(options):
     @jax.jit
     def result(x):

@@ -44,7 +44,9 @@ def test_warm_starts_along_a_penalty_path():
 
     def run(A, y, key):
         def stage(state, strength):
-            return gi.advance(gi.Descent(gi.losses.squared(), steps=10, step_size=0.3, prox=gi.prox.l1(strength)), state, A, y)
+            return gi.advance(
+                gi.Descent(gi.losses.squared(), steps=10, step_size=0.3, prox=gi.prox.l1(strength)), state, A, y
+            )
 
         first = gi.Descent(gi.losses.squared(), steps=30, step_size=0.3, prox=gi.prox.l1(1.0))
         return jax.lax.scan(stage, gi.start(first, A, y, memory=21), jnp.array([1.0, 0.3, 0.05]))[1]

@@ -26,7 +26,10 @@ FIELDS = ("iterates", "intercepts", "debiased", "sigma", "risk", "flags")
 )
 def test_thirty_steps_and_thirty_more_are_sixty(options, memory, design):
     given = {"key": KEY, "memory": memory, "design": design}
-    whole, half = gi.infer(gi.Descent(HUBER, steps=60, **options), A, Y, **given), gi.Descent(HUBER, steps=30, **options)
+    whole, half = (
+        gi.infer(gi.Descent(HUBER, steps=60, **options), A, Y, **given),
+        gi.Descent(HUBER, steps=30, **options),
+    )
     state, first = gi.advance(half, gi.start(half, A, Y, **given), A, Y)
     state, second = gi.advance(half, state, A, Y)
     assert second.steps.tolist() == list(range(31, 61)) and state.steps == 60

@@ -52,11 +52,12 @@ def test_slots_are_exact_until_they_run_out():
         np.testing.assert_allclose(found, expected, atol=1e-9, err_msg=name)
 
 
-def test_too_few_slots_are_flagged_before_they_matter():
-    A, y, _ = data("logistic", 120, 100)
-    descent = gi.Descent(L.logistic(), steps=T, step_size=1.0, momentum=0.8)
+@pytest.mark.parametrize(("kind", "loss", "step_size"), [("logistic", L.logistic(), 1), ("linear", L.squared(), 0.2)])
+def test_too_few_slots_are_flagged_before_they_matter(kind, loss, step_size):
+    A, y, _ = data(kind, 120, 100)
+    descent = gi.Descent(loss, steps=T, step_size=step_size, momentum="nesterov")
     with pytest.warns(gi.InferenceWarning, match="too few slots"):
-        path = gi.infer(descent, A, y, memory=9)
+        path = gi.infer(descent, A, y, memory=15)
     error = np.abs(path.risk / gi.infer(descent, A, y, memory="exact").risk - 1)
     assert error[path.valid].max() < 0.01 < error.max()
 
@@ -70,4 +71,6 @@ def test_under_vmap_and_with_correlated_features():
         return gi.infer(descent, A, y, design=gi.Correlated(), memory=memory).risk
 
     sizes = np.array([0.02, 0.08])
-    np.testing.assert_allclose(jax.vmap(lambda size: risk(size, None))(sizes), [risk(s, "exact") for s in sizes], 0.0025)
+    np.testing.assert_allclose(
+        jax.vmap(lambda size: risk(size, None))(sizes), [risk(s, "exact") for s in sizes], 0.0025
+    )

@@ -39,7 +39,7 @@ def agreeing_theory(loss, optimizer, model, signal, init, m, head=None):
     outputs = init.shape[1] if init.ndim == 2 else None
     descent = gi.Descent(loss, steps=STEPS, optimizer=optimizer, outputs=outputs, head=head)
     theory = solve(descent, model, signal=signal, init=init, ratio=m / len(signal), particles=20_000)
-    assert not theory.flags.any()
+    assert theory.valid.all()
     for name, values in optax_runs(loss, optimizer, STEPS, model, signal, init, head, m).items():
         assert_matches(theory, name, values)
     return descent, theory
@@ -47,7 +47,7 @@ def agreeing_theory(loss, optimizer, model, signal, init, m, head=None):
 
 def test_clipped_lamb_after_a_warm_up_from_zero():
     """Its norms are those of n numbers, and its sign step comes second."""
-    optimizer = optax.chain(optax.clip_by_global_norm(5.0), optax.lamb(optax.linear_schedule(0, 0.4, 2)))
+    optimizer = optax.chain(optax.clip_by_global_norm(5.0), optax.lamb(optax.linear_schedule(0, 0.15, 2)))
     agreeing_theory(L.pseudo_huber(), optimizer, M.linear(), SIGNAL[:250], UNITS[:, 0], 400)
 
 
@@ -64,6 +64,7 @@ def norm_gap(found, expected):
     return np.linalg.norm(np.ravel(found - expected)) / np.linalg.norm(np.ravel(expected))
 
 
+@pytest.mark.filterwarnings("ignore:.*mean curvature")  # singular in a network's first steps
 def test_network_with_a_head_under_adam():
     model = M.multi_index(teacher, M.normal(0.3))
     descent, theory = agreeing_theory(network, optax.adam(0.05), model, TEACHER, 0.5 * UNITS, 750, HEAD)

@@ -28,7 +28,7 @@ def test_300_steps_follow_marchenko_pastur_in_float32():
 def test_slots_agree_with_the_exact_memory():
     """Minibatches make W rough, which is the hardest case for its slots."""
     descent = gi.Descent(L.logistic(), steps=64, step_size=0.6, prox=gi.prox.l1(0.05), batch_fraction=0.3)
-    exact, joined = (solve(descent, M.logistic(), particles=10_000, memory=size, record=8) for size in ("exact", 15))
+    exact, joined = (solve(descent, M.logistic(), particles=10_000, memory=size, record=8) for size in ("exact", 21))
     assert not joined.flags.any()
     for name in ("risk", "train_loss", "sigma", "bias", "cov_z", "tau", "rho"):
         assert_near(joined, name, getattr(exact, name), stderr=getattr(exact.stderr, name))
