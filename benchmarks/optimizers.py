@@ -55,7 +55,9 @@ def _replication(factory: Factory, key: jax.Array, warm_up: jax.Array, norm: jax
         gi.losses.squared(), steps=STEPS, optimizer=optax.chain(optax.clip_by_global_norm(norm), optimizer)
     )
     first, second = jax.random.split(key)
-    path = gi.infer(descent, *gi.models.linear().sample(first, SIGNAL, M, "rademacher"), init=0.5 * jax.random.normal(second, (N,)))
+    path = gi.infer(
+        descent, *gi.models.linear().sample(first, SIGNAL, M, "rademacher"), init=0.5 * jax.random.normal(second, (N,))
+    )
     covered = jnp.abs(path.debiased - SIGNAL) < 1.96 * path.sigma[:, None]
     return path.risk, (1 + jnp.mean((path.iterates - SIGNAL) ** 2, 1)) / 2, covered.mean(1), path.flags, path.valid
 

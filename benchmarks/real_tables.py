@@ -12,13 +12,10 @@ from typing import Any
 import jax
 import numpy as np
 import pandas as pd
-from sklearn.linear_model import LassoCV, LogisticRegressionCV
-from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import StandardScaler
 
 import gdinfer as gi
 from benchmarks import tables_inference, tables_prediction
-from benchmarks.common import ms, once, table
+from benchmarks.common import table
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.preconditioning import Coordinates
@@ -56,23 +53,11 @@ def leave_one_out(fitted: Any, X: np.ndarray, y: np.ndarray) -> float:
 
 def _fits(tables: Tables) -> Iterator[list[str]]:
     for name, (X, y) in tables.items():
-        if len(set(y)) == 2:
-            ours, timed = gi.GDClassifier(), LogisticRegressionCV(scoring="neg_log_loss")
-        elif tables_prediction.is_classification(y):
+        if len(set(y)) != 2 and tables_prediction.is_classification(y):
             continue
-        else:
-            ours, timed = gi.GDRegressor(), LassoCV()
-        ours.fit(X, y)
-        own, peer = (once(lambda e=e, X=X, y=y: e.fit(X, y)) for e in (ours, make_pipeline(StandardScaler(), timed)))
-        yield [
-            f"{name}, {X.shape[0]} × {X.shape[1]}",
-            ours.risk_method_.removesuffix(" validation"),
-            ours.best_step_,
-            f"{ours.risk_.min() / leave_one_out(ours, X, y) - 1:+.1%}",
-            ms(own),
-            ms(peer),
-            f"{own / peer:.2f}×",
-        ]
+        ours = (gi.GDClassifier() if len(set(y)) == 2 else gi.GDRegressor()).fit(X, y)
+        gap = ours.risk_.min() / leave_one_out(ours, X, y) - 1
+        yield [name, ours.risk_method_.removesuffix(" validation"), ours.best_step_, f"{gap:+.1%}"]
 
 
 def _among(tables: Tables, *names: str) -> Tables:
@@ -99,7 +84,7 @@ def main(folder: pathlib.Path) -> None:
     with warnings.catch_warnings(action="ignore"):
         header = ["table", "`check_design`: independent", "default design", "`Correlated()`"]
         table("Largest gap of `infer` to leave-one-out over 60 steps", header, _research_api(tables))
-        header = ["table", "risk by", "step", "risk against leave-one-out", "fit", "peer", "ratio"]
+        header = ["table", "risk by", "step", "risk against leave-one-out"]
         table("Estimators with defaults", header, _fits(tables))
         rows = (tables_prediction.against_peer(name, *data) for name, data in tables.items())
         table("Test error", tables_prediction.HEADER, rows)

@@ -43,7 +43,7 @@ def cell(name: str, l1: float, m: int, n: int, covariance: Any = None, replicati
     largest = (1 + (m / n) ** 0.5) ** 2 * (1 if covariance is None else 3)
     descent = gi.Descent(loss, steps=STEPS, step_size=1.3 * flatness / largest, prox=gi.prox.l1(l1))
     keys = jax.random.split(jax.random.key(0), replications)
-    found = np.array([replication(descent, model, key, m, n, covariance) for key in keys])
+    found = np.array([jax.device_get(replication(descent, model, key, m, n, covariance)) for key in keys])
     ours, naive, _ = found[found[:, 2]].mean(0)
     return f"{ours:.3f} ({naive:.2f})"
 

@@ -110,7 +110,9 @@ class Monitor(NamedTuple):
             flags |= raised(harmful & ~motion.diverged, Flag.OSCILLATING)
         flat = is_flat(seen.derivatives.curvature)
         gain = jnp.where(flat, 0, saddle_gain(seen.derivatives, seen.correction))  # `flat` has a flag, which passes
-        lasting = precision_flags(seen.precision, self.flags, expansion(descent, *seen.update), gain)
+        # Momentum makes rows ring. An optimiser's own schedule makes them rough too, but that does no harm.
+        precision = seen.precision._replace(row_drift=0) if descent.momentum is None else seen.precision
+        lasting = precision_flags(precision, self.flags, expansion(descent, *seen.update), gain)
         monitor = self._replace(motion=motion)
         if seen.correction is not None:
             erratic = is_erratic(seen.correction, self.correction, seen.after - seen.before, seen.change, seen.variance)
