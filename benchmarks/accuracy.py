@@ -2,7 +2,6 @@
 
 import warnings
 from collections.abc import Iterator
-from functools import partial
 from typing import Any
 
 import jax
@@ -10,7 +9,7 @@ import numpy as np
 import optax
 
 import gdinfer as gi
-from benchmarks.common import ms, race, table
+from benchmarks.common import table
 from gdinfer.experiments.paper import signal_and_init
 from tests.oracles import autoregressive
 
@@ -84,21 +83,8 @@ def correlated() -> Iterator[list[str]]:
             yield row(f"{name}, m/n = {label}", descent, model, m, 300, 60, design=design, assume=assume)
 
 
-def correlated_cost() -> Iterator[list[str]]:
-    descent, covariance = gi.Descent(L.logistic(), steps=50, step_size=0.2), autoregressive(1000)
-    A, y = M.logistic().sample(jax.random.key(0), signal_and_init(1000, 0)[1], 1200, gi.Correlated(covariance))
-    designs = {"independent": None, "Σ known": gi.Correlated(covariance), "Σ unknown": gi.Correlated()}
-    times = race(*(partial(jax.jit(gi.infer), descent, A, y, design=design) for design in designs.values()), rounds=3)
-    return ([name, ms(seconds), f"{seconds / times[0]:.0f}×"] for name, seconds in zip(designs, times, strict=True))
-
-
 def main() -> None:
     header = ["setting", "coverage, range over steps", "least for the largest tenth", "largest risk error"]
     with warnings.catch_warnings(action="ignore", category=gi.InferenceWarning):
         table("Other algorithms, 1200 × 1000, 50 steps", header, algorithms())
         table("AR(0.7) features, n = 300, 20 steps", header, correlated())
-    table(
-        "Cost of the correlated form, logistic loss, 1200 × 1000, 50 steps",
-        ["design", "time", "ratio"],
-        correlated_cost(),
-    )

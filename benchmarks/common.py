@@ -34,9 +34,13 @@ def once(call: Callable[[], Any]) -> float:
 
 
 def race(*calls: Callable[[], Any], rounds: int = 15) -> list[float]:
-    """The median seconds of each call, taken in turns after a warm-up so that all meet the same conditions."""
+    """The seconds of each call: the lower quartile of turns taken after a warm-up.
+
+    A product with A is several times slower while other work takes the shared cache. Such a spell can outlast all the
+    calls of one case, so cases that are to be compared must race together.
+    """
     times = [[once(call) for call in calls] for _ in range(rounds + 1)]
-    return np.median(times[1:], axis=0).tolist()
+    return np.quantile(times[1:], 0.25, axis=0).tolist()
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

@@ -77,8 +77,8 @@ def _research_api(tables: Tables) -> Iterator[list[str]]:
         ]
 
 
-def main(folder: pathlib.Path) -> None:
-    tables = {name: load(folder, name) for name in sorted(f.name.split(".")[0] for f in folder.glob("*.csv.gz"))}
+def main(data: pathlib.Path) -> None:
+    tables = {name: load(data, name) for name in sorted(f.name.split(".")[0] for f in data.glob("*.csv.gz"))}
     header = ["table", "rows × features", "y", "collected by", "R package", "found"]
     table("Sources", header, ([name, *source, "yes" if name in tables else "no"] for name, source in SOURCES.items()))
     with warnings.catch_warnings(action="ignore"):
@@ -86,7 +86,7 @@ def main(folder: pathlib.Path) -> None:
         table("Largest gap of `infer` to leave-one-out over 60 steps", header, _research_api(tables))
         header = ["table", "risk by", "step", "risk against leave-one-out"]
         table("Estimators with defaults", header, _fits(tables))
-        rows = (tables_prediction.against_peer(name, *data) for name, data in tables.items())
+        rows = (tables_prediction.against_peer(name, *found) for name, found in tables.items())
         table("Test error", tables_prediction.HEADER, rows)
         jax.clear_caches()
         chosen = _among(tables, "hiv_3tc", "crime", "dna", "diabetes64")
@@ -94,5 +94,5 @@ def main(folder: pathlib.Path) -> None:
         table("Planted signals", tables_inference.PLANTED, rows)
         header = ["table", "classical: mean", "classical: least", "default: mean", "default: least"]
         chosen = _among(tables, "crime", "hiv_3tc")
-        rows = (tables_inference.unequal_noise(name, *data) for name, data in chosen.items())
+        rows = (tables_inference.unequal_noise(name, *found) for name, found in chosen.items())
         table("Coverage with noise as large as each row's residual", header, rows)

@@ -7,7 +7,7 @@ neither scikit-learn, pandas nor matplotlib.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from gdinfer import experiments, losses, models, plots, prox, state_evolution
@@ -42,30 +42,29 @@ _HOMES = {
     "Path": "inference.path",
     "Record": "inference.state",
     "RiskInterval": "inference.risk",
-    "State": "inference.state",
-    "advance": "inference.run",
-    "read_table": "files.reading",
-    "risk_interval": "inference.risk",
-    "spectral_start": "inference.spectral",
-    "start": "inference.run",
-    "step": "inference.run",
     "SignalStrength": "inference.strength",
+    "State": "inference.state",
     "Study": "experiments.study",
     "Theory": "state_evolution.theory",
+    "advance": "inference.run",
     "check_design": "diagnostics.design",
     "cross_validate": "inference.validation",
     "infer": "inference.run",
     "load": "storage",
+    "read_table": "files.reading",
+    "risk_interval": "inference.risk",
     "save": "storage",
     "signal_strength": "inference.strength",
+    "spectral_start": "inference.spectral",
+    "start": "inference.run",
+    "step": "inference.run",
 }
 
 __all__ = [
     "Correlated", "CrossValidation", "Descent", "DesignCheck", "Flag", "GDClassifier", "GDRegressor",
-    "InferenceWarning", "Intervals", "Path", "SignalStrength", "Study", "Theory", "check_design",
-    "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox", "read_table", "save",
-    "signal_strength", "state_evolution", "Record", "RiskInterval", "State", "advance", "risk_interval",
-    "spectral_start", "start", "step",
+    "InferenceWarning", "Intervals", "Path", "Record", "RiskInterval", "SignalStrength", "State", "Study", "Theory",
+    "advance", "check_design", "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox",
+    "read_table", "risk_interval", "save", "signal_strength", "spectral_start", "start", "state_evolution", "step",
 ]  # fmt: skip
 
 

@@ -205,7 +205,8 @@ def report(flags: Any, advise: Callable[[], str], steps: Any = None) -> None:
     if unstable.any():
         cause = CAUSES[Flag.DIVERGED if (flags & Flag.DIVERGED).any() else Flag.OSCILLATING]
         warn(
-            f"At {steps_text(unstable, steps)}: {cause} {advice} These steps are False in `valid`; earlier ones are kept."
+            f"At {steps_text(unstable, steps)}: {cause} {advice} "
+            "These steps are False in `valid`; earlier ones are kept."
         )
     for message in describe(flags, steps, ~UNSTABLE):
         warn(message)

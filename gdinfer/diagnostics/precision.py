@@ -55,7 +55,7 @@ def measure(
 
 
 def expansion(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> Any:
-    """The prox's steepest slope, or 1. Slopes above 1 multiply up to heavy tails, whose spread understates the error."""
+    """The prox's steepest slope, or 1. Slopes above 1 multiply to heavy tails, whose spread understates the error."""
     if descent.prox is None or descent.optimizer is not None:
         return 1
     x = learner.point.coefficients + move.coefficients

@@ -25,7 +25,7 @@ from gdinfer.inference.validation import cross_validate
 
 _PANELS: tuple[Callable[..., Any], ...] = (plots.risk, plots.width, plots.coverage, plots.qq)
 _HEADER = (
-    "| setting | design | replications | coverage, range over steps | largest risk error | unstable | no estimate |\n"
+    "| setting | design | replications | coverage, range over steps | largest risk error | flagged | no estimate |\n"
     "|---|---|--:|--:|--:|--:|--:|"
 )
 
@@ -57,7 +57,7 @@ def _table_row(setting: Setting, design: str, study: Study) -> str:
         f"{np.nanmin(coverage):.3f}–{np.nanmax(coverage):.3f}",
         error,
     ]
-    cells += [study.diverged.sum(), np.isnan(study.coverage).all(1).sum()]
+    cells += [study.flags.any(1).sum(), np.isnan(study.coverage).all(1).sum()]
     return "| " + " | ".join(map(str, cells)) + " |"
 
 

@@ -66,7 +66,8 @@ def coefficients(value: Any, name: str, n: int, descent: Descent, dtype: Any) ->
     value = numeric(value, name)
     if value.shape != (n, descent.outputs) and (value.shape, descent.outputs) != ((n,), 1):
         raise ValueError(
-            f"{name} has shape {value.shape}, but needs a row per feature and a column per output: {n, descent.outputs}."
+            f"{name} has shape {value.shape}, but needs a row per feature and a column per output: "
+            f"{n, descent.outputs}."
         )
     return _as(value, dtype).reshape(n, -1)
 

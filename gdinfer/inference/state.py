@@ -63,7 +63,8 @@ class State:
         if traced(self) or getattr(self.steps, "ndim", None) != 0:
             return "State(...)"
         slots = "exact memory" if self.past.slots is None else f"{len(self.past.u)} slots"
-        return f"State: after {self.steps} steps, {len(self.position.fitted)} samples, {len(self.iterate)} features, {slots}"
+        size = f"{len(self.position.fitted)} samples, {len(self.iterate)} features"
+        return f"State: after {self.steps} steps, {size}, {slots}"
 
 
 @jax.tree_util.register_dataclass
