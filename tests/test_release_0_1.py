@@ -14,7 +14,7 @@ import gdinfer as gi
 from gdinfer.cli import main
 
 T, M, N, KEY = 6, 240, 60, jax.random.key(0)
-SIGNAL, MODEL = np.linspace(-3, 3, N), gi.models.linear(gi.models.normal(1.0), 0.0)
+SIGNAL, MODEL = np.linspace(-3, 3, N), gi.models.linear(gi.models.normal(1.0), intercept=0.0)
 DESCENT = gi.Descent(gi.losses.huber(delta=2.0), steps=T, step_size=0.1, prox=gi.prox.l1(strength=0.1))
 A, Y = MODEL.sample(KEY, SIGNAL, n_samples=M)
 

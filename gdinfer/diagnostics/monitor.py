@@ -140,7 +140,8 @@ class Monitor(NamedTuple):
 
     def _probed(self, descent: Descent, y: Any, seen: Observation, sized: bool) -> "Monitor":
         learner, move, tick = seen.update
-        findings, jumps = [], self.jumps
+        findings: list[tuple[Array, Array | bool]] = []
+        jumps = self.jumps
         if not descent.loss.vetted:
             predictions = jnp.stack([self.first, seen.before, seen.after])
             findings.append(probe_loss(descent, predictions, y, learner.point.head, tick.step))

@@ -44,7 +44,8 @@ def measure(
     rho_tilde: Array, u: Array, risk: Assessment, train_loss: Any, interval_noise: Any, discarded: Discarded | None
 ) -> Precision:
     """From the stacked row of ρ̃, the sums of u, and the loss at the test predictions."""
-    (_, stderr, slope), m, noise = risk, u.shape[-1], 0.0
+    (_, stderr, slope), m = risk, u.shape[-1]
+    noise: Array | float = 0.0
     if len(rho_tilde) > 1:
         shifts = jnp.einsum("piaj,aji->p", rho_tilde[1:], u @ slope.T) / m
         noise = quotient(jnp.sqrt(jnp.mean(shifts**2)), stderr + _GAP_SHARE * jnp.abs(risk.mean - train_loss))

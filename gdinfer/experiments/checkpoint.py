@@ -112,7 +112,9 @@ class Checkpoint:
         header, arrays = _archive.read(self.file)
         theirs = header.get("settings", {})
         self.version, self.exact = header["version"], header.get("exact", header["version"] == 1)
-        ours = self.settings | ({"memory": None} if self.exact and self.settings["memory"] == "exact" else {})
+        ours: dict[str, Any] = self.settings | (
+            {"memory": None} if self.exact and self.settings["memory"] == "exact" else {}
+        )
         if changed := [name for name, value in ours.items() if theirs.get(name) != value]:
             raise self._refuse(f"it differs in {', '.join(changed)}")
         self.settings = ours

@@ -108,7 +108,7 @@ class Geometry(NamedTuple):
             estimates = point - (correction if self.precision is None else correction @ self.precision)
             estimates = estimates * jnp.nan if freedom == 0 else estimates
             total = (estimates * (estimates if self.covariance is None else estimates @ self.covariance)).mean(1)
-            share, spread = 1, (2 / n) ** 0.5
+            share, spread = jnp.ones((), A.dtype), jnp.asarray((2 / n) ** 0.5, A.dtype)
         covariance = scores @ scores.T / n
         noise = share * jnp.diag(covariance)
         return Debiased(estimates, scores, covariance, total - noise, noise * spread)

@@ -50,7 +50,7 @@ def run_bytes(
 def require_room(descent: Descent, A: Array, design: Correlated | None, memory: Memory, recording: Recording) -> None:
     outputs = f" with {descent.outputs} outputs" if descent.outputs else ""
     require_memory(
-        A.nbytes + run_bytes(descent, *A.shape, A.dtype, design, memory, recording),  # type: ignore[call-arg]
+        A.nbytes + run_bytes(descent, len(A), A.shape[1], A.dtype, design, memory, recording),
         f"Running {descent.steps:,} steps{outputs} on a {A.shape[0]:,} x {A.shape[1]:,} design",
         "Keep fewer steps with record=, give memory= fewer slots, or use float32. cross_validate needs far less.",
     )

@@ -67,7 +67,8 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     train_loss = row_losses(descent, after.fitted, y, iterate.head, tick.step).mean()
     risk = assess(descent, held_out, y, iterate.head, tick.step)
     variance = jnp.diag(debiased.covariance)
-    interval_noise, energy_noise, rho_draws = 0.0, jnp.zeros_like(variance), rows.rho_tilde
+    interval_noise: Array | float = 0.0
+    energy_noise, rho_draws = jnp.zeros_like(variance), rows.rho_tilde
     if errors is not None:
         errors, shifts, rho_draws = errors.extend(slot, rows.tau_tilde, rho_point, rows.rho_tilde)
         interval_noise, energy_noise = _noise(debiased, echo(shifts, past.solved.sums[1]))

@@ -102,4 +102,5 @@ def unmix(path: Evidence, bias: Array | None, known: Calibration | None) -> Unmi
     if path.outputs is None:
         assert scores is not None
         debiased, covariance, scores = debiased[..., None], path.sigma[:, None, None] ** 2, scores[..., None]
+    assert covariance is not None
     return jax.vmap(_one_step, (0, 0, 0, 0, None, None))(debiased, covariance, scores, bias, path.scale, known)

@@ -88,7 +88,7 @@ class Past(NamedTuple):
 
     def recording(self, rows: int | None, dtype: Any = None) -> "Past":
         """Begin to follow so many kept steps, or stop."""
-        return self._replace(kept=rows and self.slots and jnp.zeros((len(self.u), rows), dtype))
+        return self._replace(kept=jnp.zeros((len(self.u), rows), dtype) if rows and self.slots else None)
 
     def expanded(self, rows: Array, t: Array, kept_steps: Array) -> tuple["Past", Array]:
         """Rows (..., k, slots, k) of step t, as blocks (..., kept steps, k, k) at the given step indices."""

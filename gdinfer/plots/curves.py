@@ -33,6 +33,7 @@ def risk(
         label: The name of the series.
         ax: Where to draw.
     """
+    stderr: Any
     if hasattr(result, "risk_"):
         steps, values, stderr, valid = np.arange(1, len(result.risk_) + 1), result.risk_, None, True
     elif isinstance(result, Study):

@@ -74,7 +74,7 @@ def _children(value: Any, name: str) -> tuple[str, list[tuple[Any, Any]]]:
     """The kind of a container, and its keys and items. One of the user's class takes the nearest plain kind."""
     kind = type(value)
     if _records().get(kind.__name__) is kind:
-        fields = value._fields if isinstance(value, tuple) else [field.name for field in dataclasses.fields(value)]
+        fields = getattr(value, "_fields", None) or [field.name for field in dataclasses.fields(value)]
         return kind.__name__, [(field, getattr(value, field)) for field in fields]
     if kind in (dict, list, tuple):
         return kind.__name__, list(value.items() if kind is dict else enumerate(value))

@@ -111,7 +111,7 @@ def debiased_evidence(
         if objective.linear and not labels:
             reach = chosen if design is None else np.linalg.solve(design.covariance, chosen.T).T
             held_out = path.loo_predictions[row - 1] if row else path.initial_predictions
-            score = objective.row_weights * objective.derivatives(held_out)[1]
+            score = objective.row_weights * objective.derivatives(np.asarray(held_out))[1]
             _allow_unequal_noise(evidence, evidence.classical, reach, score)
     return evidence, columns
 
