@@ -19,17 +19,17 @@ _STATISTIC = rf"{_SIZE}|^(sem?|s\.[de]\.|st(an)?d\w*\W* ?(dev|err)\w*|var(iance)
 _CERTAIN = r"(?i)(sub-? ?total|grand total|sous-total|zwischensumme)s?\W*"
 
 
-def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, most: float) -> tuple[np.ndarray, ...]:
-    """For each of `rows`, how many cells are a sum or mean of `plain` rows, and how many could tell.
+def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, named: bool) -> tuple[np.ndarray, ...]:
+    """For each of `rows`: how many cells are a sum or mean of `plain` rows, how many a sum, and how many could tell.
 
-    The rows summed are those up to the previous or the next of `rows`, or all. Cells may be rounded, by at `most`
-    this many standard deviations. A common value or a neighbour's would agree by chance, so it tells nothing.
+    All rows are summed, or for `named` ones also those up to the previous or the next of `rows`, and their cells may
+    be rounded further. A common value or a neighbour's would agree by chance, so it tells nothing.
     """
     place = np.cumsum(plain)[rows]
     edges = np.unique([0, *place, plain.sum()])
     k = np.searchsorted(edges, place)
-    blocks = (np.maximum(k - 1, 0), k), (k, np.minimum(k + 1, len(edges) - 1)), ([0], [-1])
-    agree, tell = np.zeros((3, len(rows)), int), np.zeros(len(rows), int)
+    blocks = [([0], [-1]), (np.maximum(k - 1, 0), k), (k, np.minimum(k + 1, len(edges) - 1))][: 3 if named else 1]
+    agree, tell = np.zeros((len(blocks), 2, len(rows)), int), np.zeros(len(rows), int)
     for column in values:
         own, others = column[rows], column[plain]
         if not (known := np.isfinite(others)).any():
@@ -43,13 +43,13 @@ def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, mo
         common = np.isin(own, [0, *seen[times > max(1, len(sample) / 20)]])
         telling = np.isfinite(own) & ~common & (own != others[np.maximum(place - 1, 0)])
         rounding = np.select([own == own.round(digits) for digits in range(5)], 0.51 * 0.1 ** np.arange(5), 1e-5)
-        slack = np.minimum(rounding, most * sample.std())
+        slack = np.minimum(rounding, (0.1 if named else 0.01) * sample.std())
         for found, (start, end) in zip(agree, blocks, strict=True):
             total, count = sums[end] - sums[start], np.maximum(counts[end] - counts[start], 1)
             summed = abs(own - total) <= slack + 1e-4 * abs(own) * (abs(own) > abs(sample).max())
-            found += telling & (summed | (abs(own - total / count) <= slack))
+            found += telling & np.stack([summed | (abs(own - total / count) <= slack), summed])
         tell += telling
-    return agree.max(0), tell
+    return *agree.max(0), tell
 
 
 def _named_once(columns: list[Column], pattern: str) -> np.ndarray:
@@ -79,7 +79,7 @@ def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarr
         plain = ~labelled
         plain[rows] = False
         if len(rows) and plain.sum() > 1:
-            agree, tell = _agreement(values, plain, rows, 0.1)
+            agree, _, tell = _agreement(values, plain, rows, named=True)
             sound = np.sum((2 * agree >= tell) & (agree > 0))
             enough = max(0.75 * np.count_nonzero(tell), len(rows) / 2)
             totals[rows] |= sound >= enough and agree.sum() >= min(2, len(values))
@@ -88,14 +88,16 @@ def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarr
         closing = np.logical_and.accumulate((labelled | totals | _named_once(columns, _STATISTIC))[::-1])[::-1]
         if (bare & closing).any():
             totals |= np.logical_or.accumulate((bare | _named_once(columns, _SIZE)) & closing)
-    # With no label, or an unknown one, a total is at either end or has the largest numbers.
+    # With no label, or an unknown one, a total is at either end or has the largest numbers. The centre point of an
+    # experiment is the mean in all columns but one, so means alone must agree in every column.
     rest = np.flatnonzero(~totals)
     peaks = [rest[np.nan_to_num(column[rest]).argmax()] for column in values if len(rest) > 5]
     for row in dict.fromkeys([rest[0], rest[-1], max(peaks, key=peaks.count)]) if peaks else ():
         plain = ~totals
         plain[row] = False
-        agree, tell = _agreement(values, plain, np.array([row]), 0.01)
-        totals[row] = agree[0] >= max(2, 0.6 * tell[0])
+        (agree,), (sums,), (tell,) = _agreement(values, plain, np.array([row]), named=False)
+        filled = sum(np.isfinite(column[row]) for column in values)
+        totals[row] = agree >= (max(2, 0.6 * tell) if sums else max(3, filled))
     if totals.any():
         notes.append(f"Left out {on_lines(lines[totals])}: a total, an average or the sum of the others.")
     doubts = [rows for word, rows in groups if re.match(_MAIN, word) and len(rows) <= max(1, len(lines) / 4)]

@@ -155,6 +155,25 @@ def test_a_category_that_is_named_like_a_total_stays(label, high, read):
         assert list(read(frame.to_csv(index=False)).features.g) == list(frame.g)
 
 
+@pytest.mark.parametrize(
+    "rows",
+    [
+        ["1,1,2,1", "2,2,3,2", "3,3,5,3", "1,0,1,2", "2,1,0,1", "0,2,4,0", "1,1,1,1"],
+        [*(f"{a},{b},{c},{a * b + c}" for a in (10, 20) for b in (1, 2) for c in (30, 50)), "15,1.5,40,70"],
+    ],
+    ids=["the sum of the first two", "the centre point of an experiment"],
+)
+def test_an_unlabelled_row_that_only_resembles_a_total_stays(rows, read):
+    assert len(read(text("a,b,c,y", *rows)).target) == len(rows)
+
+
+def test_small_tables_of_whole_numbers_lose_no_row(read):
+    rng = np.random.default_rng(0)
+    for _ in range(100):
+        frame = pd.DataFrame(rng.integers(1, 10, size=(rng.integers(6, 15), 3)), columns=list("aby"))
+        assert len(read(frame.to_csv(index=False)).target) == len(frame)
+
+
 def test_labels_like_statistics_stay_where_no_total_is(read):
     assert len(read(text(*NAMED, "N,1.5,20,60", "SE,2.5,22,64")).target) == 10
 
