@@ -4,7 +4,10 @@ nav:
   - Home: index.md
   - Guides:
       - Inference along descent: inference.md
-      - Tables and the command line: tables.md
+      - Long runs, stepping and warm starts: long-runs.md
+      - Networks, classes and mixtures: networks.md
+      - Estimators for tables: tables.md
+      - Files and the command line: files.md
       - Theory against experiment: theory.md
       - Batch experiments: experiments.md
   - When the intervals hold: validity.md
