@@ -66,6 +66,8 @@ def _cell(risk: np.ndarray, truth: np.ndarray, covered: np.ndarray, flags: np.nd
     refused = (flags & sum(ERRORS)).any(1)
     if refused.mean() > 0.5:
         return "refused: " + ("jumps" if (flags & gi.Flag.UPDATE_JUMPS).any() else "couples")
+    if (flags[:, -1] & gi.Flag.DIVERGED != 0).all():
+        return "diverges"
     holds = flags & SPOILS_INTERVALS == 0
     enough = holds.sum(0) >= REPLICATIONS // 5
     error = (risk * valid).sum(0, where=valid)[enough] / truth.sum(0, where=valid)[enough] - 1

@@ -17,7 +17,7 @@ _GAP_SHARE = 0.15  # noise that is a small part of the Onsager correction averag
 _SADDLE_NOISE, _SADDLE_GAIN, _SADDLE_RISK_NOISE = 0.5, 2, 0.25
 _ERRATIC = 0.04
 _RISK_DRIFT = 0.004  # one such join costs the risk about 1% in all
-_ROW_DRIFT = 0.08  # so does one such join of a row that rings, though only in later steps
+_ROW_DRIFT = 0.05  # so does one such join of a row that rings, though only in later steps
 _INTERVAL_DRIFT = 0.3
 
 
