@@ -70,7 +70,7 @@ def _cell(risk: np.ndarray, truth: np.ndarray, covered: np.ndarray, flags: np.nd
         return "diverges"
     holds = flags & SPOILS_INTERVALS == 0
     enough = holds.sum(0) >= REPLICATIONS // 5
-    error = (risk * valid).sum(0, where=valid)[enough] / truth.sum(0, where=valid)[enough] - 1
+    error = risk.sum(0, where=valid)[enough] / truth.sum(0, where=valid)[enough] - 1
     coverage = covered.sum(0, where=holds)[enough] / holds.sum(0)[enough]
     flagged = f", {flags.any(1).mean():.0%} flagged" * bool(flags.any())
     return f"{error[np.abs(error).argmax()]:+.1%}, {coverage.min():.3f}–{coverage.max():.3f}{flagged}"

@@ -72,7 +72,8 @@ def planted(name: str, X: np.ndarray, replications: int = 30) -> Iterator[list[s
         rng, k, strength = np.random.default_rng(0), 1 + (model == "3 classes"), 0.5 if model == "Poisson" else 1.5
         zeros, others, rejected = [], [], []
         for replication in range(replications):
-            truth = rng.normal(size=(k, X.shape[1])) * (rng.random((k, X.shape[1])) < 0.2) / X.std(0)
+            chosen = rng.permuted(np.tile(np.arange(X.shape[1]) % 5 == 0, (k, 1)), axis=1)
+            truth = rng.normal(size=chosen.shape) * chosen / X.std(0)
             truth *= strength / (X @ truth.T).std(0)[:, None]
             index, goal = (X - X.mean(0)) @ truth.T, truth.ravel()
             summary = estimator().fit(X, _respond(model, index, rng)).summary()

@@ -9,7 +9,7 @@ from gdinfer._kernels import finite_or_zero, quotient
 from gdinfer._keys import fixed_normals, fixed_signs
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.update import Learner, Parameters
-from gdinfer.onsager.linearisation import update_map
+from gdinfer.onsager.linearisation import keeps_history, update_map
 
 _PROBES = 16
 _SUMS = 12  # the most that count as few
@@ -20,6 +20,7 @@ def probe_coupling(descent: Descent, learner: Learner, move: Parameters, tick: T
 
     The moves of about half the coordinates are perturbed, in several ways, and what leaks to the other half is
     measured. Through a few sums the leaks have low rank, and their share of the response is of order 1/n.
+    Sums over a history, as in L-BFGS, look as harmless, but its nearly collinear vectors amplify the leaks.
     """
     apply, inputs = update_map(descent, learner, move, tick)
     k, n = descent.outputs or 1, inputs.shape[1]
@@ -33,4 +34,6 @@ def probe_coupling(descent: Descent, learner: Learner, move: Parameters, tick: T
     responses = quotient(responses, jnp.abs(responses).max())
     leaks = jnp.where(touched, 0, responses).reshape(_PROBES, -1)
     shares = quotient(jnp.linalg.eigvalsh(leaks @ leaks.T), (responses**2).sum())
-    return (shares[:-_SUMS].sum() > 1e-4) | (shares.sum() > 0.02 + 20 / n), (leaks != 0).any()
+    couples = (leaks != 0).any()
+    mixes = (shares[:-_SUMS].sum() > 1e-4) | (shares.sum() > 0.02 + 20 / n)
+    return mixes | (couples & keeps_history(descent, learner)), couples

@@ -29,6 +29,11 @@ def _own_axes(descent: Descent, learner: Learner) -> dict[int, int]:
     return {} if descent.optimizer is None else coordinate_axes(descent.optimizer, shown(descent, learner.iterate))
 
 
+def keeps_history(descent: Descent, learner: Learner) -> bool:
+    """Whether the optimiser stacks vectors like the coefficients in one array."""
+    return any(learner.memory[i].ndim > learner.point.coefficients.ndim for i in _own_axes(descent, learner))
+
+
 def state_rows(descent: Descent, learner: Learner) -> Array:
     """(rows, n), the state of every coordinate."""
     point = by_output(learner.point.coefficients)

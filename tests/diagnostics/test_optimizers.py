@@ -79,10 +79,11 @@ def test_iterates_and_intercept_are_those_of_a_plain_loop(optimizer):
     [
         (optax.lion(0.1), "optimiser's update jumps"),
         (elementwise(lambda g: -0.1 * (g + jnp.roll(g, 1))), "couples"),
+        (optax.lbfgs(optax.linear_schedule(0, 0.1, 3), memory_size=2, linesearch=None), "couples"),
         (optax.lbfgs(), "cannot take a step"),
         (optax.lookahead(optax.sgd(0.1), 2, 0.5), "cannot take a step"),
     ],
-    ids=["sign", "smoothing", "line search", "own parameters"],
+    ids=["sign", "smoothing", "history", "line search", "own parameters"],
 )
 def test_refused(optimizer, message):
     with pytest.raises(ValueError, match=message) as caught:
