@@ -36,7 +36,7 @@ def families(steps: int) -> dict[str, Case]:
 
 
 def gaps(path: gi.Path, risk: Any, sigma: Any, valid: Any = True) -> list[str]:
-    """The largest relative gaps over the steps at which the reference holds."""
+    """The largest relative gaps over the valid steps."""
     pairs = ((path.risk, risk), (path.sigma, sigma))
     return [f"{np.abs(ours / theirs - 1).max(where=valid, initial=0):.3%}" for ours, theirs in pairs]
 
@@ -53,8 +53,8 @@ def against(steps: int, exact: bool, *names: str) -> Iterator[list[Any]]:
             default_slots(descent),
         )
         path, reference = run(), run(memory="exact" if exact else 2 * slots)
-        flags = gi.Flag(int(np.bitwise_or.reduce(path.flags))).name or "none"
-        yield [name, slots, *gaps(path, reference.risk, reference.sigma, reference.valid), flags]
+        flagged = f"from step {path.steps[(path.flags != 0).argmax()]:,}" if path.flags.any() else "never"
+        yield [name, slots, *gaps(path, reference.risk, reference.sigma, path.valid & reference.valid), flagged]
 
 
 def least_squares(steps: int = 10_000) -> Iterator[list[Any]]:
@@ -77,7 +77,7 @@ def footprints() -> Iterator[list[Any]]:
 
 
 def main() -> None:
-    header = ["family", "slots", "risk", "interval width", "flags"]
+    header = ["family", "slots", "risk", "interval width", "flagged"]
     with warnings.catch_warnings(action="ignore", category=gi.InferenceWarning):
         table("1000 steps against the exact memory", header, against(1000, True))
         names = ("logistic, separable", "logistic with ℓ1", "logistic, Adam")
