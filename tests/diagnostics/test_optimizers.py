@@ -6,9 +6,10 @@ import numpy as np
 import optax
 import optax.contrib
 import pytest
+from scipy import stats
 
 import gdinfer as gi
-from tests.support import assert_mean, covered, data, linear_replications, squared_error
+from tests.support import assert_mean, covered, data, linear_replications, margin, seed, squared_error
 
 A, Y, _ = data(m=150, n=100)
 SIGNAL, INIT = np.linspace(-2, 2, 200), 0.5 * np.random.default_rng(0).normal(size=200)
@@ -41,6 +42,16 @@ def test_risk_and_coverage_at_every_step(optimizer):
     assert path.valid.mean() > 0.95
     assert_mean(np.where(path.valid, path.risk - truth, 0), 0, slack=0.01 * truth.mean(0))  # the quotient's window
     assert_mean(covered(path, SIGNAL), 0.95, slack=0.5 / 300)  # normal quantiles for a σ estimated from 300 rows
+
+
+def test_every_step_of_a_constant_gradient_has_the_mean_slope_of_a_sign():
+    # Under a linear loss the gradient is one normal vector throughout, and Adam moves by its sign at every step.
+    A, y, _ = data(m=300, n=4000, seed=seed(0))
+    with pytest.warns(gi.InferenceWarning, match="curvature"):
+        path = gi.infer(gi.Descent(lambda p, y: -p * y, steps=5, optimizer=optax.adam(0.1)), A, y)
+    slope = 2 * stats.norm.pdf(0, scale=np.linalg.norm(y) / 4000**0.5)
+    straddling = 4000 * 2 * 0.8 * 4000**-0.2 * stats.norm.pdf(0)  # how many coordinates the twins' window holds
+    np.testing.assert_allclose(path.rho.sum(1), 0.1 * np.arange(1, 6) * slope, rtol=margin() / straddling**0.5)
 
 
 @pytest.mark.usefixtures("optimised")
