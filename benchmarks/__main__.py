@@ -8,8 +8,8 @@ import pathlib
 from benchmarks.common import machine
 
 PARTS = (
-    "speed", "long_runs", "alternatives", "accuracy", "optimizers", "risk_interval", "outputs", "theory",
-    "replications", "reading", "tables", "real_tables",
+    "speed", "long_runs", "alternatives", "accuracy", "starts", "optimizers", "risk_interval", "outputs",
+    "theory", "replications", "reading", "tables", "real_tables",
 )  # fmt: skip
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)

@@ -40,6 +40,7 @@ def row(name: str, descent: gi.Descent, model: M.Model, m: int, n: int, replicat
         f"{coverage.min():.3f}–{coverage.max():.3f}",
         f"{large:.3f}",
         f"{error[np.abs(error).argmax()]:+.1%}",
+        f"{study.flags.any(1).sum()} of {replications}",
     ]
 
 
@@ -52,7 +53,7 @@ def algorithms() -> Iterator[list[str]]:
     }
     for name, options in variants.items():
         model = M.linear(intercept=2.0 * (name == "intercept"))
-        yield row(f"pseudo-Huber, {name}", gi.Descent(L.pseudo_huber(), steps=50, **options), model, 1200, 1000, 100)
+        yield row(f"pseudo-Huber, {name}", gi.Descent(L.pseudo_huber(), steps=50, **options), model, 1200, 1000, 200)
     descent = gi.Descent(L.logistic(), steps=50, step_size=0.2)
     yield row(
         "logistic, estimated signal strength",
@@ -84,7 +85,7 @@ def correlated() -> Iterator[list[str]]:
 
 
 def main() -> None:
-    header = ["setting", "coverage, range over steps", "least for the largest tenth", "largest risk error"]
+    header = ["setting", "coverage, range over steps", "least for the largest tenth", "largest risk error", "flagged"]
     with warnings.catch_warnings(action="ignore", category=gi.InferenceWarning):
         table("Other algorithms, 1200 × 1000, 50 steps", header, algorithms())
         table("AR(0.7) features, n = 300, 20 steps", header, correlated())
