@@ -43,7 +43,7 @@ def sparse_signal(n: int, k: int, strength: float) -> np.ndarray:
 
 
 def classes(count: int, m: int, n: int, replications: int) -> Setting:
-    descent = gi.Descent(gi.losses.multinomial(), outputs=count - 1, steps=STEPS, step_size=0.3)
+    descent = gi.Descent(gi.losses.multinomial(), outputs=count - 1, steps=STEPS, step_size=min(0.3, n / m))
     return Setting(descent, gi.models.multinomial(), sparse_signal(n, count - 1, 1.5), None, m, replications)
 
 
@@ -80,6 +80,7 @@ def mixture(replications: int) -> Setting:
 SETTINGS = {
     "3 classes, 900 × 450": classes(3, 900, 450, 40),
     "3 classes, 1200 × 400": classes(3, 1200, 400, 30),
+    "3 classes, 1200 × 150": classes(3, 1200, 150, 60),
     "5 classes, 900 × 450": classes(5, 900, 450, 20),
     "5 classes, 1200 × 400": classes(5, 1200, 400, 20),
     "network, plain descent": network(20, step_size=0.1),

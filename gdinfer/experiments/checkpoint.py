@@ -150,8 +150,8 @@ class Checkpoint:
             shutil.copyfile(self.file, kept)
         warn(
             f"The checkpoint {self.file} is from gdinfer 0.1.0, whose estimates for this study differ from today's, as "
-            f"they do for adaptive optimisers and for a negative bias. Its {progress.done} replications are run "
-            f"again, so that the two are not mixed. It is kept as {kept.name}."
+            f"they do for adaptive optimisers, correlated features and a negative bias. Its {progress.done} "
+            f"replications are run again, so that the two are not mixed. It is kept as {kept.name}."
         )
         return None
 

@@ -20,8 +20,8 @@ class Correlated:
 
     Args:
         covariance: The (n, n) covariance of a row of √n·A, if known.
-        probes: How many random vectors estimate each trace. The default makes probes × m about 4000;
-            m or more give exact traces.
+        probes: How many random vectors estimate each trace. The default makes probes × min(m, n) about 4000, and
+            probes × m at most 32,000; m or more give exact traces.
     """
 
     covariance: Any = None

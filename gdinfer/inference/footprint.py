@@ -34,7 +34,7 @@ def run_bytes(
     k, rows, slots = descent.outputs or 1, _state_size(descent, n, dtype), memory.size
     size = recording.rows * k * (3 * m + 5 * n) + 3 * (recording.rows * k) ** 2 + slots * k * (2 * m + n)
     if design is not None:
-        size += slots * k * min(k, 2) * probe_count(design.probes, m) * (2 * k * m + 3 * rows * n)
+        size += slots * k * min(k, 2) * probe_count(design.probes, m, n) * (2 * k * m + 3 * rows * n)
         if design.covariance is not None or m > n:
             size += 5 * n**2 + 2 * m * n * (design.covariance is None)
     elif memory.exact:

@@ -26,7 +26,7 @@ from gdinfer.onsager.errors import TauErrors, may_be_noisy
 from gdinfer.onsager.linearisation import restart_jacobian, state_rows, uniform_curvature, uniform_update
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.past import Past
-from gdinfer.onsager.probed import Probed, draw_probes
+from gdinfer.onsager.probed import Probed, draw_probes, probe_count
 from gdinfer.onsager.recursion import Recursion
 from gdinfer.onsager.sweep import padded
 from gdinfer.onsager.twins import Twins
@@ -64,7 +64,7 @@ def initial_state(descent: Descent, data: Data, design: Correlated | None, memor
     else:
         # Probes that depend on the number of steps would tell a run in parts from the same run in one.
         key = derived_key(jax.random.key(0) if data.key is None else data.key, -1)
-        probes = draw_probes(key, design.probes, len(A), A.dtype)
+        probes = draw_probes(key, probe_count(design.probes, *A.shape), len(A), A.dtype)
         projected = probes if geometry.space is None else geometry.space.remove(probes)
         recursion, noisy, flags = Probed.start(memory.size, k, rows, A, probes, projected), False, zero
         if geometry.covariance is not None and geometry.precision is not None:

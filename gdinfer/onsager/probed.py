@@ -20,14 +20,14 @@ from gdinfer.onsager.slots import Join
 from gdinfer.onsager.sweep import tile_size
 
 
-def probe_count(probes: int | None, rows: int) -> int:
-    return min(rows, -(-4000 // rows) if probes is None else probes)
+def probe_count(probes: int | None, rows: int, rank: int) -> int:
+    """The error of tr H falls with the probes times the rank of A. In a very tall A that trace matters little."""
+    return min(rows, -(-4000 // max(min(rows, rank), rows // 8)) if probes is None else probes)
 
 
-def draw_probes(key: Array, probes: int | None, rows: int, dtype: Any) -> Array:
+def draw_probes(key: Array, number: int, rows: int, dtype: Any) -> Array:
     """Vectors ε with E εεᵀ = I. With as many as rows they are a basis, and the traces exact."""
-    number = probe_count(probes, rows)
-    if number == rows:
+    if number >= rows:
         return jnp.eye(rows, dtype=dtype) * rows**0.5
     return jax.random.rademacher(key, (number, rows), dtype)
 

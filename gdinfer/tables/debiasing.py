@@ -16,6 +16,7 @@ from gdinfer.inference.intervals import bias_uncertainty
 from gdinfer.inference.path import Path
 from gdinfer.inference.run import unreported
 from gdinfer.inference.strength import SignalStrength, signal_strength
+from gdinfer.onsager.probed import probe_count
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, exceeds, steadiness
@@ -40,11 +41,13 @@ def _run(
 ) -> tuple[Path, np.ndarray, Any, np.ndarray]:
     """A path to infer from, with its matrix, its design, and the columns of A that it has."""
     A, n = table.A, table.A.shape[1]
-    design, columns = None, np.arange(n)
+    # Intervals rest on tr K, whose error falls with the rows, so they need fewer probes than the risk does.
+    design, columns, probes = None, np.arange(n), probe_count(None, len(A), len(A))
     if covariance is not None:
-        design = Correlated(covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit))
+        scaled = covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit)
+        design = Correlated(scaled, probes)
     elif path is None and not independent:
-        columns, design = spectrum.spanning_columns(), Correlated()
+        columns, design = spectrum.spanning_columns(), Correlated(probes=probes)
     widening = n / len(columns)
     chosen = A if len(columns) == n else A[:, columns] * widening**0.5
     if path is None or design is not None:
