@@ -87,7 +87,7 @@ def test_four_devices_under_a_mesh(reference, tmp_path):
     with started("devices", tmp_path) as process:
         assert process.wait(400) == 0
     assert_same(gi.load(tmp_path / "study.npz"), reference, 1e-9)
-    for name, design in (("independent", None), ("correlated", gi.Correlated())):
+    for name, design in (("independent", None), ("correlated", gi.Correlated(probes=7))):
         expected = worker.path(design=design)
         for kind in ("Auto", "Explicit"):
             assert_same(gi.load(tmp_path / f"{name}-{kind}.npz"), expected, 1e-9)

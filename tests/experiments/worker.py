@@ -71,7 +71,7 @@ def main(mode, folder, *rest):
             gi.save(study(signal=signal), f"{folder}/study.npz")
         for kind in (AxisType.Auto, AxisType.Explicit):
             rows = NamedSharding(jax.make_mesh((4,), ("rows",), axis_types=(kind,)), PartitionSpec("rows"))
-            for name, design in (("independent", None), ("correlated", gi.Correlated())):
+            for name, design in (("independent", None), ("correlated", gi.Correlated(probes=7))):
                 gi.save(
                     path(lambda A, rows=rows: jax.device_put(A, rows), design),
                     f"{folder}/{name}-{kind.name}.npz",
