@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import statsmodels.api as sm
 from scipy import special
 
 import gdinfer as gi
@@ -79,8 +80,6 @@ def _ours(estimator: Any, X: np.ndarray, y: np.ndarray) -> Bounds | None:
 
 
 def _statsmodels(name: str, X: np.ndarray, y: np.ndarray) -> Bounds | None:
-    import statsmodels.api as sm
-
     if len(X) <= X.shape[1] + 1:
         return None
     try:
@@ -108,11 +107,8 @@ def intervals(n: int = 200, replications: int = 8) -> Iterator[list[str]]:
     }
     if importlib.util.find_spec("hidimstat"):
         methods["linear"][f"hidimstat {importlib.metadata.version('hidimstat')}"] = _desparsified
-    if importlib.util.find_spec("statsmodels"):
-        methods["linear"]["OLS"], methods["logistic"]["Logit"] = (
-            partial(_statsmodels, "OLS"),
-            partial(_statsmodels, "Logit"),
-        )
+    methods["linear"]["OLS"] = partial(_statsmodels, "OLS")
+    methods["logistic"]["Logit"] = partial(_statsmodels, "Logit")
     for model, peers in methods.items():
         for ratio in (0.5, 1.5, 5):
             for name, method in peers.items():

@@ -1,5 +1,6 @@
 """State evolution: time and error by the number of particles, and its distance from `infer` and from descent."""
 
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from typing import Any
@@ -15,6 +16,7 @@ from gdinfer.descent.description import Clock
 from gdinfer.descent.rows import row_losses
 from gdinfer.descent.step import Position, descend, initial_position
 from gdinfer.experiments.paper import signal_and_init
+from tests.state_evolution.fixed_points import three_class_losses
 
 KEY, SIGNAL = jax.random.key(0), signal_and_init(250, 0)[0]
 SIGNAL *= np.sqrt(5 / np.mean(SIGNAL**2))
@@ -93,6 +95,7 @@ def three_classes() -> Iterator[list[str]]:
     t = gi.state_evolution.solve(descent, gi.models.multinomial(), signal=signal, ratio=5, key=KEY)
     pairs = ((t.risk, t.stderr.risk), (t.train_loss, t.stderr.train_loss))
     yield ["`solve`", *(f"{value[-1]:.3f} ± {error[-1]:.3f}" for value, error in pairs)]
+    yield ["the fixed-point equations, by quadrature", *(f"{loss:.3f}" for loss in three_class_losses(5))]
     yield ["Asgari, Montanari and Saeed", "1.340", "0.700"]
 
 
@@ -149,7 +152,9 @@ def agreement(*names: str, steps: int = 300, replications: int = 30, populations
         if names and name not in names:
             continue
         options: Any = {"signal": signal, "init": init, "ratio": m / len(signal), "populations": populations}
-        theory = gi.state_evolution.solve(descent, model, key=KEY, particles=1200 * populations, **options)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", ".*the intervals do not hold")  # only the risk is compared
+            theory = gi.state_evolution.solve(descent, model, key=KEY, particles=1200 * populations, **options)
         simulate = partial(true_risks, descent, model, signal, init, m)
         risks = np.asarray(jax.lax.map(simulate, jax.random.split(KEY, replications)))
         mean, stderr = risks.mean(0), np.hypot(risks.std(0, ddof=1) / replications**0.5, theory.stderr.risk)
