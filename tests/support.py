@@ -64,6 +64,14 @@ def assert_mean(samples, expected, slack=0.0):
     assert np.all(gap <= slack + margin(gap.size, len(samples) - 1) * stderr), (samples.mean(0), stderr)
 
 
+def assert_calibrated(study, level=0.95):
+    """Nearly all replications are valid throughout, and in those the intervals cover and the risk is unbiased."""
+    valid = study.intervals_valid.all(1)
+    assert valid.mean() >= 0.85
+    assert_mean(study.coverage[valid], level)
+    assert_mean((study.risk_estimate - study.risk_true)[valid], 0)
+
+
 def assert_same(left, right, tolerance=0.0):
     """Two results agree in every field."""
     assert jax.tree.structure(left) == jax.tree.structure(right)

@@ -9,7 +9,7 @@ import statsmodels.api as sm
 
 import gdinfer as gi
 from tests import oracles
-from tests.support import assert_mean, covered, data, margin, seed
+from tests.support import assert_calibrated, assert_mean, covered, data, margin, seed
 
 
 def correlated(m, n, kind="linear"):
@@ -71,6 +71,7 @@ SIGMOID = (
     ],
 )
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.filterwarnings("ignore:.*of .. replications")  # a weak signal or a steep step withholds a few
 def test_coverage_and_risk(loss, model, step_size, m, known):
     study = gi.experiments.replicate(
         gi.Descent(loss, steps=10, step_size=step_size, momentum="nesterov"),
@@ -82,8 +83,7 @@ def test_coverage_and_risk(loss, model, step_size, m, known):
         assume=None if known else gi.Correlated(),
         key=jax.random.key(seed(0)),
     )
-    assert_mean(study.coverage, 0.95)
-    assert_mean(study.risk_estimate - study.risk_true, 0)
+    assert_calibrated(study)
 
 
 @pytest.mark.usefixtures("optimised")

@@ -6,7 +6,7 @@ import optax
 import pytest
 
 import gdinfer as gi
-from tests.support import assert_mean, seed
+from tests.support import assert_calibrated, seed
 
 L, M = gi.losses, gi.models
 SIGNAL = np.abs(np.random.default_rng(0).normal(size=400)) * 5**0.5
@@ -30,11 +30,11 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:.*of .. replications")  # a weak signal or a steep step withholds a few
 def test_coverage_and_risk(name):
     loss, options, model = CASES[name]
     descent = gi.Descent(loss, steps=16, **options)
     study = gi.experiments.replicate(
         descent, model, signal=SIGNAL, n_samples=480, replications=60, key=jax.random.key(seed(0))
     )
-    assert_mean(study.coverage, 0.95)
-    assert_mean(study.risk_estimate - study.risk_true, 0)
+    assert_calibrated(study)

@@ -35,7 +35,10 @@ def test_simplified_intervals(path):
     np.testing.assert_allclose(path.squared_loss_intervals().stderr[:, 0], np.sqrt(errors / 1.5))
     robust = gi.infer(gi.Descent(gi.losses.huber(0.5), steps=3, step_size=0.2), A, Y)
     with pytest.warns(gi.InferenceWarning, match="simplified intervals do not hold"):
-        assert not robust.squared_loss_intervals().valid.any()
+        found = robust.squared_loss_intervals()
+    # A step may agree with the general formula by chance, and is then right.
+    right = np.isclose(found.stderr[:, 0], robust.sigma, rtol=0.01)
+    assert not right.all() and np.array_equal(found.valid, right)
 
 
 def test_risk_under_any_metric(path):

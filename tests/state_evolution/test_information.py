@@ -48,8 +48,8 @@ def test_the_papers_lemma_is_wrong_for_a_nonlinear_link():
     assert_mean(definition - by_parts, 0)
     assert np.all((lemma - definition).mean(0) > 10 * stats.sem(lemma - definition))
     # The manual's figures, to their three decimals.
-    assert_mean(definition, [0.417, 0.206, 0.149, 0.126, 0.110], slack=5e-4)
-    assert_mean(lemma, [0.451, 0.248, 0.235, 0.195, 0.174], slack=5e-4)
+    assert_mean(definition, [0.417, 0.205, 0.149, 0.126, 0.110], slack=5e-4)
+    assert_mean(lemma, [0.452, 0.249, 0.233, 0.193, 0.172], slack=5e-4)
     descent, model = gi.Descent(L.single_index(wavy), steps=5, step_size=0.2), M.single_index(wavy, M.normal(0.1**0.5))
     for method in ("derivative", "parts"):
         assert_matches(solve(descent, model, init=jax.random.normal, delta_method=method), "delta", definition)

@@ -77,7 +77,8 @@ def test_log_odds_cover_with_four_rows_per_feature():
         X, beta = np.c_[features(rng, 320, 40), rng.random((320, 40)) < 0.3], rng.normal(size=80) / 5
         summary = gi.GDClassifier(max_steps=16).fit(X, rng.random(320) < special.expit(X @ beta)).summary()
         shares.append(covered(summary, beta).mean())
-    assert_mean(shares, 0.95)
+    # Firth's penalty shrinks the estimates but not Wald's errors, so coverage is above the level, and at most 0.97.
+    assert_mean(shares, 0.96, slack=0.01)
 
 
 @pytest.mark.parametrize("level", ["a", "c"], ids=["baseline", "other level"])
