@@ -33,7 +33,7 @@ def report(found: dict[str, Any], features: pd.DataFrame, intercepts: pd.DataFra
     def wrapped(text: str, lead: str) -> str:
         return textwrap.fill(printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead))
 
-    error = f"{found['risk']:.4g} +- {found['risk_stderr']:.2g} ({found['loss']} loss"
+    error = f"{found['risk']:.4g} ({found['loss']} loss"
     if found["loss"] == "squared" and len(found["classes"] or ()) <= 2:
         error += f"; root mean squared error {(2 * found['risk']) ** 0.5:.4g}"
     read = f"Read {found['n_samples']} rows and {found['n_features']} features."

@@ -44,7 +44,7 @@ class GDRegressor(RegressorMixin, GDEstimator):
         best_step_: The step, counted from 1, of least estimated risk.
         risk_: The estimated test error at each step under the training loss (half the mean squared
             error for "squared").
-        risk_stderr_: The standard error of the least.
+        risk_stderr_: The standard error over rows of the least, which understates its gap to the true test error.
         risk_method_: How the risk was estimated.
         treatment_: "independent" or "correlated".
         alpha_: The chosen penalty strength.
