@@ -11,6 +11,7 @@ import optax
 import gdinfer as gi
 from benchmarks.common import table
 from gdinfer.experiments.paper import signal_and_init
+from gdinfer.experiments.reproduction import coverage_range, largest_error
 from tests.oracles import autoregressive
 
 L, M = gi.losses, gi.models
@@ -30,16 +31,12 @@ def row(name: str, descent: gi.Descent, model: M.Model, m: int, n: int, replicat
         key=jax.random.key(0),
         **options,
     )
-    coverage, error = (
-        study.mean("coverage")[0],
-        study.mean("risk_estimate")[0] / study.mean("risk_true")[0] - 1,
-    )
     large = study.coordinate_coverage[:, np.argsort(np.abs(signal))[-n // 10 :]].mean(1).min()
     return [
         name,
-        f"{coverage.min():.3f}–{coverage.max():.3f}",
+        coverage_range(study.mean("coverage")[0]),
         f"{large:.3f}",
-        f"{error[np.abs(error).argmax()]:+.1%}",
+        largest_error(study.mean("risk_estimate")[0], study.mean("risk_true")[0]),
         f"{study.flags.any(1).sum()} of {replications}",
     ]
 

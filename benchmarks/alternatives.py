@@ -60,7 +60,7 @@ def test_error(replications: int = 40, with_leave_one_out: int = 8) -> Iterator[
 
 
 def literal() -> Iterator[list[str]]:
-    descent, A, y = setup("logistic", True, 1200, 1000, 50)
+    descent, A, y = setup("logistic", "ℓ1")
     arguments = (
         np.asarray(A),
         np.asarray(y),

@@ -14,6 +14,7 @@ import optax.contrib
 import gdinfer as gi
 from benchmarks.common import table
 from gdinfer.diagnostics.flags import ERRORS, SPOILS_INTERVALS
+from gdinfer.experiments.reproduction import coverage_range, largest_error
 
 M, N, STEPS, REPLICATIONS, RATE = 600, 400, 20, 100, 0.1
 SIGNAL = np.linspace(-2, 2, N)
@@ -70,10 +71,10 @@ def _cell(risk: np.ndarray, truth: np.ndarray, covered: np.ndarray, flags: np.nd
         return "diverges"
     holds = flags & SPOILS_INTERVALS == 0
     enough = holds.sum(0) >= REPLICATIONS // 5
-    error = risk.sum(0, where=valid)[enough] / truth.sum(0, where=valid)[enough] - 1
+    error = largest_error(risk.sum(0, where=valid)[enough], truth.sum(0, where=valid)[enough])
     coverage = covered.sum(0, where=holds)[enough] / holds.sum(0)[enough]
     flagged = f", {flags.any(1).mean():.0%} flagged" * bool(flags.any())
-    return f"{error[np.abs(error).argmax()]:+.1%}, {coverage.min():.3f}–{coverage.max():.3f}{flagged}"
+    return f"{error}, {coverage_range(coverage)}{flagged}"
 
 
 def rows(names: list[str]) -> Iterator[list[str]]:

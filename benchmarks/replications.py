@@ -23,7 +23,7 @@ def study(descent: gi.Descent, replications: int, design: str) -> gi.Study:
 
 
 def cost(number: int = 12) -> Iterator[list[str]]:
-    descent, A, y = setup("logistic", False, 1200, 1000, 50)
+    descent, A, y = setup("logistic")
     infer = jax.jit(gi.infer)
     for design in DESIGNS:
         draw = jax.jit(lambda key, design=design: gi.models.logistic().sample(key, SIGNAL, 1200, design)[0])

@@ -37,9 +37,10 @@ def describe(kind: str, variant: str, ratio: float, steps: int) -> gi.Descent:
     )
 
 
-def setup(kind: str, l1: bool, m: int, n: int, steps: int) -> tuple[gi.Descent, jax.Array, jax.Array]:
+def setup(kind: str, variant: str = "") -> tuple[gi.Descent, jax.Array, jax.Array]:
+    """50 steps, and data of 1200 × 1000."""
     model = gi.models.linear() if kind == "squared" else gi.models.logistic()
-    return describe(kind, "ℓ1" if l1 else "", m / n, steps), *problem(model, m, n)
+    return describe(kind, variant, 1.2, 50), *problem(model, 1200, 1000)
 
 
 def compiled() -> Iterator[list[str]]:
@@ -56,7 +57,7 @@ def compiled() -> Iterator[list[str]]:
 
 def _first_calls(kind: str) -> None:
     """Run in a fresh process. The compiler has started up, in drawing the data, before either is timed."""
-    descent, A, y = jax.block_until_ready(setup(kind, False, 1200, 1000, 50))
+    descent, A, y = jax.block_until_ready(setup(kind))
     infer = gi.infer
     print(json.dumps([once(lambda: plain_descent(kind, 50, 0.2)(A, y)), once(lambda: infer(descent, A, y))]))
 
@@ -77,7 +78,7 @@ def comparisons() -> Iterator[list[str]]:
         command = [sys.executable, "-m", "benchmarks.speed", kind]
         times = np.median([json.loads(subprocess.check_output(command)) for _ in range(3)], axis=0)
         yield row(f"first call, over the floor's first call, {kind}", *times)
-    (descent, A, y), run = setup("logistic", False, 1200, 1000, 50), jax.jit(gi.infer)
+    (descent, A, y), run = setup("logistic"), jax.jit(gi.infer)
     own = gi.Descent(_own_logistic, steps=50, step_size=0.2)
     calls = {
         "an eager call, over a jitted one": partial(gi.infer, descent, A, y),

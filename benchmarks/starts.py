@@ -6,15 +6,16 @@ import numpy as np
 
 import gdinfer as gi
 from benchmarks.common import table
+from gdinfer.experiments.reproduction import coverage_range, largest_error
 from tests.support import covered, linear_replications, squared_error
 
 REPLICATIONS = 300
 
 
 def _row(name: str, path: gi.Path, truth: np.ndarray, coverage: np.ndarray) -> list[str]:
-    error, coverage = (path.risk.mean(0) / truth.mean(0) - 1).ravel(), coverage.mean(0)
+    error = largest_error(path.risk.mean(0).ravel(), truth.mean(0).ravel())
     flagged = f"{path.flags.reshape(REPLICATIONS, -1).any(1).sum()} of {REPLICATIONS}"
-    return [name, f"{coverage.min():.3f}–{coverage.max():.3f}", f"{error[np.abs(error).argmax()]:+.1%}", flagged]
+    return [name, coverage_range(coverage.mean(0)), error, flagged]
 
 
 def spectral() -> list[str]:

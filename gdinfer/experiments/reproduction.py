@@ -40,23 +40,19 @@ def _time_ratio(slow: Callable[..., Any], fast: Callable[..., Any], *arguments: 
     return float(np.divide(*np.median(times, axis=0)))
 
 
-def _risk_error(estimate: np.ndarray, truth: np.ndarray) -> str:
+def largest_error(estimate: np.ndarray, truth: np.ndarray) -> str:
+    """A table's cell for two curves: their relative gap at the step where it is largest."""
     error = estimate / truth - 1
     return f"{error[np.nanargmax(np.abs(error))]:+.1%}"
 
 
+def coverage_range(coverage: np.ndarray) -> str:
+    return f"{np.nanmin(coverage):.3f}–{np.nanmax(coverage):.3f}"
+
+
 def _table_row(setting: Setting, design: str, study: Study) -> str:
-    coverage, error = (
-        study.mean("coverage")[0],
-        _risk_error(study.mean("risk_estimate")[0], study.mean("risk_true")[0]),
-    )
-    cells = [
-        setting.title,
-        design,
-        len(study.coverage),
-        f"{np.nanmin(coverage):.3f}–{np.nanmax(coverage):.3f}",
-        error,
-    ]
+    error = largest_error(study.mean("risk_estimate")[0], study.mean("risk_true")[0])
+    cells = [setting.title, design, len(study.coverage), coverage_range(study.mean("coverage")[0]), error]
     cells += [study.flags.any(1).sum(), np.isnan(study.coverage).all(1).sum()]
     return "| " + " | ".join(map(str, cells)) + " |"
 
@@ -161,7 +157,7 @@ class Reproduction:
             ax.set(title=title, xlabel="step", ylabel="test error")
             ax.spines[["top", "right"]].set_visible(False)
             ax.legend(frameon=False)
-            error = f"{_risk_error(estimate, truth)} (leave-one-out {_risk_error(left_out, truth)})"
+            error = f"{largest_error(estimate, truth)} (leave-one-out {largest_error(left_out, truth)})"
             self._record(f"| {title}, {m} × {len(signal)} | Gaussian | {self.replications} | | {error} | | |")
         return figure
 
