@@ -17,9 +17,19 @@ from tests.oracles import autoregressive
 L, M = gi.losses, gi.models
 
 
-def row(name: str, descent: gi.Descent, model: M.Model, m: int, n: int, replications: int, **options: Any) -> list[str]:
+def row(
+    name: str,
+    descent: gi.Descent,
+    model: M.Model,
+    m: int,
+    n: int,
+    replications: int,
+    **options: Any,
+) -> list[str]:
     signal, init = signal_and_init(n, 0)
-    if "assume" in options:  # centred, so that the index has about the same variance as with independent features
+    if (
+        "assume" in options
+    ):  # centred, so that the index has about the same variance as with independent features
         signal = signal * np.resize([1, 1, -1, -1], n)
     study = gi.experiments.replicate(
         descent,
@@ -45,12 +55,23 @@ def algorithms() -> Iterator[list[str]]:
     variants: dict[str, dict[str, Any]] = {
         "25% minibatches": {"step_size": 0.3, "batch_fraction": 0.25},
         "intercept": {"step_size": 0.3, "intercept": True},
-        "Nesterov momentum with ℓ1": {"step_size": 0.2, "momentum": "nesterov", "prox": gi.prox.l1(0.1)},
+        "Nesterov momentum with ℓ1": {
+            "step_size": 0.2,
+            "momentum": "nesterov",
+            "prox": gi.prox.l1(0.1),
+        },
         "Adam": {"optimizer": optax.adam(0.1)},
     }
     for name, options in variants.items():
         model = M.linear(intercept=2.0 * (name == "intercept"))
-        yield row(f"pseudo-Huber, {name}", gi.Descent(L.pseudo_huber(), steps=50, **options), model, 1200, 1000, 200)
+        yield row(
+            f"pseudo-Huber, {name}",
+            gi.Descent(L.pseudo_huber(), steps=50, **options),
+            model,
+            1200,
+            1000,
+            200,
+        )
     descent = gi.Descent(L.logistic(), steps=50, step_size=0.2)
     yield row(
         "logistic, estimated signal strength",
@@ -78,11 +99,19 @@ def correlated() -> Iterator[list[str]]:
             (600, "2, Σ known", design),
             (600, "2, Σ unknown", gi.Correlated()),
         ):
-            yield row(f"{name}, m/n = {label}", descent, model, m, 300, 60, design=design, assume=assume)
+            yield row(
+                f"{name}, m/n = {label}", descent, model, m, 300, 60, design=design, assume=assume
+            )
 
 
 def main() -> None:
-    header = ["setting", "coverage, range over steps", "least for the largest tenth", "largest risk error", "flagged"]
+    header = [
+        "setting",
+        "coverage, range over steps",
+        "least for the largest tenth",
+        "largest risk error",
+        "flagged",
+    ]
     with warnings.catch_warnings(action="ignore", category=gi.InferenceWarning):
         table("Other algorithms, 1200 × 1000, 50 steps", header, algorithms())
         table("AR(0.7) features, n = 300, 20 steps", header, correlated())

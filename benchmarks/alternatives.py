@@ -23,7 +23,10 @@ Bounds = tuple[np.ndarray, np.ndarray]
 
 
 def test_error(replications: int = 40, with_leave_one_out: int = 8) -> Iterator[list[str]]:
-    descent, signal = gi.Descent(gi.losses.squared(), steps=50, step_size=0.3), signal_and_init(1000, 0)[0]
+    descent, signal = (
+        gi.Descent(gi.losses.squared(), steps=50, step_size=0.3),
+        signal_and_init(1000, 0)[0],
+    )
 
     def hold_out(A: jax.Array, y: jax.Array) -> jax.Array:
         train, test = A[:960], A[960:]
@@ -50,13 +53,22 @@ def test_error(replications: int = 40, with_leave_one_out: int = 8) -> Iterator[
                 errors[name].append(np.asarray(method(A, y)) / truth - 1)
                 times[name].append(time.perf_counter() - start)
     for name, error in errors.items():
-        few, seconds = np.sqrt(np.mean(np.square(error[:with_leave_one_out]))), np.median(times[name])
+        few, seconds = (
+            np.sqrt(np.mean(np.square(error[:with_leave_one_out]))),
+            np.median(times[name]),
+        )
         every = (
             [f"{np.mean(error):+.1%}", f"{np.sqrt(np.mean(np.square(error))):.1%}"]
             if len(error) == replications
             else ["", ""]
         )
-        yield [name, *every, f"{few:.1%}", ms(seconds), f"{seconds / np.median(times['gdinfer']):.1f}×"]
+        yield [
+            name,
+            *every,
+            f"{few:.1%}",
+            ms(seconds),
+            f"{seconds / np.median(times['gdinfer']):.1f}×",
+        ]
 
 
 def literal() -> Iterator[list[str]]:
@@ -69,7 +81,10 @@ def literal() -> Iterator[list[str]]:
         oracles.LOSSES["logistic"],
         oracles.elastic_net(0.1, 0),
     )
-    theirs, ours = once(partial(oracles.algorithm_one, *arguments)), race(partial(gi.infer, descent, A, y))[0]
+    theirs, ours = (
+        once(partial(oracles.algorithm_one, *arguments)),
+        race(partial(gi.infer, descent, A, y))[0],
+    )
     yield ["logistic with ℓ1, 1200 × 1000, 50 steps", ms(theirs), ms(ours), f"{theirs / ours:.0f}×"]
 
 
@@ -83,10 +98,14 @@ def _statsmodels(name: str, X: np.ndarray, y: np.ndarray) -> Bounds | None:
     if len(X) <= X.shape[1] + 1:
         return None
     try:
-        fitted = getattr(sm, name)(y, sm.add_constant(X)).fit(**({"disp": 0} if name == "Logit" else {}))
+        fitted = getattr(sm, name)(y, sm.add_constant(X)).fit(
+            **({"disp": 0} if name == "Logit" else {})
+        )
     except np.linalg.LinAlgError:
         return None
-    return tuple(fitted.conf_int()[1:].T) if name == "OLS" or fitted.mle_retvals["converged"] else None
+    return (
+        tuple(fitted.conf_int()[1:].T) if name == "OLS" or fitted.mle_retvals["converged"] else None
+    )
 
 
 def _desparsified(X: np.ndarray, y: np.ndarray) -> Bounds:
@@ -101,7 +120,9 @@ def intervals(n: int = 200, replications: int = 8) -> Iterator[list[str]]:
     methods: dict[str, dict[str, Callable[..., Bounds | None]]] = {
         "linear": {
             "gdinfer": partial(_ours, gi.GDRegressor()),
-            "gdinfer, lasso": partial(_ours, gi.GDRegressor(alpha=[0.01, 0.03, 0.1, 0.2], l1_ratio=1)),
+            "gdinfer, lasso": partial(
+                _ours, gi.GDRegressor(alpha=[0.01, 0.03, 0.1, 0.2], l1_ratio=1)
+            ),
         },
         "logistic": {"gdinfer": partial(_ours, gi.GDClassifier())},
     }
@@ -119,25 +140,46 @@ def intervals(n: int = 200, replications: int = 8) -> Iterator[list[str]]:
                     for _ in range(replications):
                         X = rng.normal(size=(round(ratio * n), n))
                         noise, chance = rng.normal(size=len(X)), rng.random(len(X))
-                        y = X @ beta + noise if model == "linear" else 1.0 * (chance < special.expit(X @ beta))
+                        y = (
+                            X @ beta + noise
+                            if model == "linear"
+                            else 1.0 * (chance < special.expit(X @ beta))
+                        )
                         start = time.perf_counter()
                         if bounds := method(X, y):
                             times.append(time.perf_counter() - start)
                             inside = (bounds[0] <= beta) & (beta <= bounds[1])
-                            found.append([inside.mean(), inside[:active].mean(), np.mean(bounds[1] - bounds[0])])
+                            found.append(
+                                [
+                                    inside.mean(),
+                                    inside[:active].mean(),
+                                    np.mean(bounds[1] - bounds[0]),
+                                ]
+                            )
                     if not found:
                         cells += ["none", ""]
                         continue
                     (every, non_zero, _), width = np.mean(found, 0), np.median(found, 0)[2]
-                    note = f" ({non_zero:.2f})" * (active < n) + f", {len(found)} fits" * (len(found) < replications)
+                    note = f" ({non_zero:.2f})" * (active < n) + f", {len(found)} fits" * (
+                        len(found) < replications
+                    )
                     cells += [f"{every:.3f}{note}", f"{width:.2f}"]
-                yield [f"{model}, m/n = {ratio}", name, *cells, ms(np.median(times)) if times else ""]
+                yield [
+                    f"{model}, m/n = {ratio}",
+                    name,
+                    *cells,
+                    ms(np.median(times)) if times else "",
+                ]
 
 
 def main() -> None:
     header = ["method", "bias", "RMS error", "RMS error, first 8", "time", "over gdinfer"]
     table("Test error along the path", header, test_error())
-    table("The paper's algorithm in literal NumPy", ["case", "NumPy", "`infer`", "speed-up"], literal())
+    table(
+        "The paper's algorithm in literal NumPy",
+        ["case", "NumPy", "`infer`", "speed-up"],
+        literal(),
+    )
     with warnings.catch_warnings(action="ignore"):
         header = [
             "setting",

@@ -20,9 +20,15 @@ jax.config.update("jax_enable_x64", True)
 
 def machine() -> str:
     info = pathlib.Path("/proc/cpuinfo")
-    names = [line for line in info.read_text().splitlines() if "model name" in line] if info.exists() else []
+    names = (
+        [line for line in info.read_text().splitlines() if "model name" in line]
+        if info.exists()
+        else []
+    )
     processor = names[0].split(": ")[1] if names else platform.processor()
-    packages = ", ".join(f"{p} {importlib.metadata.version(p)}" for p in ("gdinfer", "jax", "numpy", "scikit-learn"))
+    packages = ", ".join(
+        f"{p} {importlib.metadata.version(p)}" for p in ("gdinfer", "jax", "numpy", "scikit-learn")
+    )
     hardware = f"{processor}, {os.cpu_count()} cores, {jax.default_backend()}"
     return f"{hardware}; Python {platform.python_version()}, {packages}"
 
@@ -44,7 +50,9 @@ def race(*calls: Callable[[], Any], rounds: int = 15) -> list[float]:
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:
-    print(f"\n### {title}\n\n| {' | '.join(header)} |\n|---{'|--:' * (len(header) - 1)}|", flush=True)
+    print(
+        f"\n### {title}\n\n| {' | '.join(header)} |\n|---{'|--:' * (len(header) - 1)}|", flush=True
+    )
     for row in rows:
         print(f"| {' | '.join(map(str, row))} |", flush=True)
 
@@ -57,7 +65,9 @@ def problem(model: gi.models.Model, m: int, n: int, seed: int = 0) -> tuple[jax.
     return model.sample(jax.random.key(seed), signal_and_init(n, 0)[0], m)
 
 
-def plain_descent(kind: str, steps: int, step_size: float, l1: float = 0.0) -> Callable[..., jax.Array]:
+def plain_descent(
+    kind: str, steps: int, step_size: float, l1: float = 0.0
+) -> Callable[..., jax.Array]:
     """The floor: jitted descent with a hand-written gradient, which returns only its last iterate."""
 
     def descend(A: jax.Array, y: jax.Array) -> jax.Array:

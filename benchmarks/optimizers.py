@@ -13,7 +13,7 @@ import optax.contrib
 
 import gdinfer as gi
 from benchmarks.common import table
-from gdinfer.diagnostics.flags import ERRORS, SPOILS_INTERVALS
+from gdinfer._flags import ERRORS, SPOILS_INTERVALS
 from gdinfer.experiments.reproduction import coverage_range, largest_error
 
 M, N, STEPS, REPLICATIONS, RATE = 600, 400, 20, 100, 0.1
@@ -29,19 +29,31 @@ def exported() -> dict[str, Factory]:
     for prefix, module in (("", optax), ("contrib.", optax.contrib)):
         for name, member in inspect.getmembers(module, inspect.isfunction):
             parameters = inspect.signature(member).parameters
-            required = {p.name for p in parameters.values() if p.default is p.empty and p.kind != p.VAR_KEYWORD}
-            if "learning_rate" in parameters and required <= {"learning_rate"} and not name.startswith("scale_by"):
+            required = {
+                p.name
+                for p in parameters.values()
+                if p.default is p.empty and p.kind != p.VAR_KEYWORD
+            }
+            if (
+                "learning_rate" in parameters
+                and required <= {"learning_rate"}
+                and not name.startswith("scale_by")
+            ):
                 found[prefix + name] = lambda rate, member=member: member(learning_rate=rate)
     return found | {
         "noisy_sgd": lambda rate: optax.noisy_sgd(rate, key=0),
         "polyak_sgd": lambda rate: optax.polyak_sgd(scaling=rate),
         "lbfgs, no line search": lambda rate: optax.lbfgs(rate, linesearch=None),
-        "MultiSteps(adam, 3)": lambda rate: optax.MultiSteps(optax.adam(rate), 3).gradient_transformation(),
+        "MultiSteps(adam, 3)": lambda rate: optax.MultiSteps(
+            optax.adam(rate), 3
+        ).gradient_transformation(),
         "lookahead(sgd)": lambda rate: optax.lookahead(optax.sgd(rate), 2, 0.5),
     }
 
 
-def _replication(factory: Factory, key: jax.Array, warm_up: jax.Array, norm: jax.Array) -> tuple[jax.Array, ...]:
+def _replication(
+    factory: Factory, key: jax.Array, warm_up: jax.Array, norm: jax.Array
+) -> tuple[jax.Array, ...]:
     """The variants are traced, so that the three share one compilation."""
 
     def rate(count: Any) -> jax.Array:
@@ -51,19 +63,33 @@ def _replication(factory: Factory, key: jax.Array, warm_up: jax.Array, norm: jax
         optimizer = factory(rate)
         jax.eval_shape(lambda x: optimizer.update(x, optimizer.init(x), x), SIGNAL)
     except (TypeError, ValueError, AttributeError):  # it takes no schedule, or cannot run at all
-        optimizer = optax.chain(factory(RATE), optax.scale_by_schedule(lambda count: rate(count) / RATE))
+        optimizer = optax.chain(
+            factory(RATE), optax.scale_by_schedule(lambda count: rate(count) / RATE)
+        )
     descent = gi.Descent(
-        gi.losses.squared(), steps=STEPS, optimizer=optax.chain(optax.clip_by_global_norm(norm), optimizer)
+        gi.losses.squared(),
+        steps=STEPS,
+        optimizer=optax.chain(optax.clip_by_global_norm(norm), optimizer),
     )
     first, second = jax.random.split(key)
     path = gi.infer(
-        descent, *gi.models.linear().sample(first, SIGNAL, M, "rademacher"), init=0.5 * jax.random.normal(second, (N,))
+        descent,
+        *gi.models.linear().sample(first, SIGNAL, M, "rademacher"),
+        init=0.5 * jax.random.normal(second, (N,)),
     )
     covered = jnp.abs(path.debiased - SIGNAL) < 1.96 * path.sigma[:, None]
-    return path.risk, (1 + jnp.mean((path.iterates - SIGNAL) ** 2, 1)) / 2, covered.mean(1), path.flags, path.valid
+    return (
+        path.risk,
+        (1 + jnp.mean((path.iterates - SIGNAL) ** 2, 1)) / 2,
+        covered.mean(1),
+        path.flags,
+        path.valid,
+    )
 
 
-def _cell(risk: np.ndarray, truth: np.ndarray, covered: np.ndarray, flags: np.ndarray, valid: np.ndarray) -> str:
+def _cell(
+    risk: np.ndarray, truth: np.ndarray, covered: np.ndarray, flags: np.ndarray, valid: np.ndarray
+) -> str:
     refused = (flags & sum(ERRORS)).any(1)
     if refused.mean() > 0.5:
         return "refused: " + ("jumps" if (flags & gi.Flag.UPDATE_JUMPS).any() else "couples")
@@ -84,18 +110,28 @@ def rows(names: list[str]) -> Iterator[list[str]]:
             continue
         run = jax.jit(lambda *arguments, factory=factory: _replication(factory, *arguments))
         try:
-            found = [np.array([jax.device_get(run(key, *variant)) for key in keys]) for variant in VARIANTS.values()]
+            found = [
+                np.array([jax.device_get(run(key, *variant)) for key in keys])
+                for variant in VARIANTS.values()
+            ]
         except ValueError as error:
             if "cannot take a step" not in str(error):
                 raise
             yield [name, *["refused: needs more"] * len(VARIANTS)]
             continue
-        yield [name, *(_cell(*x.swapaxes(0, 1)[:3], x[:, 3].astype(int), x[:, 4] > 0) for x in found)]
+        yield [
+            name,
+            *(_cell(*x.swapaxes(0, 1)[:3], x[:, 3].astype(int), x[:, 4] > 0) for x in found),
+        ]
         jax.clear_caches()
 
 
 def main(*names: str) -> None:
-    table(f"Optimisers, squared loss, {M} × {N}, {STEPS} steps", ["optimiser", *VARIANTS], rows(list(names)))
+    table(
+        f"Optimisers, squared loss, {M} × {N}, {STEPS} steps",
+        ["optimiser", *VARIANTS],
+        rows(list(names)),
+    )
 
 
 if __name__ == "__main__":

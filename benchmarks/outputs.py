@@ -43,8 +43,12 @@ def sparse_signal(n: int, k: int, strength: float) -> np.ndarray:
 
 
 def classes(count: int, m: int, n: int, replications: int) -> Setting:
-    descent = gi.Descent(gi.losses.multinomial(), outputs=count - 1, steps=STEPS, step_size=min(0.3, n / m))
-    return Setting(descent, gi.models.multinomial(), sparse_signal(n, count - 1, 1.5), None, m, replications)
+    descent = gi.Descent(
+        gi.losses.multinomial(), outputs=count - 1, steps=STEPS, step_size=min(0.3, n / m)
+    )
+    return Setting(
+        descent, gi.models.multinomial(), sparse_signal(n, count - 1, 1.5), None, m, replications
+    )
 
 
 def network_loss(hidden: jax.Array, target: jax.Array, head: dict[str, jax.Array]) -> jax.Array:
@@ -72,9 +76,14 @@ def either(indices: jax.Array, noise: tuple[jax.Array, jax.Array]) -> jax.Array:
 
 
 def mixture(replications: int) -> Setting:
-    descent, signal = gi.Descent(mixture_loss, outputs=2, steps=STEPS, step_size=0.1), sparse_signal(400, 2, 1.5)
+    descent, signal = (
+        gi.Descent(mixture_loss, outputs=2, steps=STEPS, step_size=0.1),
+        sparse_signal(400, 2, 1.5),
+    )
     init = 0.7 * signal + 0.5 * np.random.default_rng(1).normal(size=signal.shape)
-    return Setting(descent, gi.models.Model(either, (jax.random.normal,) * 2), signal, init, 1200, replications)
+    return Setting(
+        descent, gi.models.Model(either, (jax.random.normal,) * 2), signal, init, 1200, replications
+    )
 
 
 SETTINGS = {
@@ -93,7 +102,9 @@ def true_risk(setting: Setting, path: gi.Path, number: Any) -> jax.Array:
     A, y = setting.sample(number, TEST_ROWS)
 
     def one_step(predictions: jax.Array, head: Any) -> jax.Array:
-        return jax.vmap(partial(setting.descent.loss, head=head), (1, 0))(predictions, y.astype(A.dtype)).mean()
+        return jax.vmap(partial(setting.descent.loss, head=head), (1, 0))(
+            predictions, y.astype(A.dtype)
+        ).mean()
 
     return jax.vmap(one_step)(path.iterates.mT @ A.T, path.heads)
 
@@ -103,14 +114,20 @@ def replication(setting: Setting, number: Any) -> dict[str, jax.Array]:
     A, y = setting.sample(number)
     path, zero = gi.infer(setting.descent, A, y, init=setting.init), ~setting.signal.any(1)
     found = {"risk": path.risk, "truth": true_risk(setting, path, number), "train": path.train_loss}
-    found |= {"flags": path.flags, "valid": path.valid, "tested": jnp.isfinite(path.feature_pvalues()[:, 0])}
+    found |= {
+        "flags": path.flags,
+        "valid": path.valid,
+        "tested": jnp.isfinite(path.feature_pvalues()[:, 0]),
+    }
     path = dataclasses.replace(path, flags=path.flags & gi.Flag.FLAT.value)
     pvalues = path.feature_pvalues()[:, zero]
     found["kept"] = jnp.where(jnp.isnan(pvalues[:, 0]), jnp.nan, (pvalues > 0.05).mean(1))
     if gi.models.is_multinomial(setting.model):
         strength = gi.signal_strength(setting.model, A, y, classes=setting.descent.outputs + 1)
         intervals = path.intervals(signal_strength=strength)
-        covered = ((intervals.lower <= setting.signal) & (setting.signal <= intervals.upper)).mean(2)
+        covered = ((intervals.lower <= setting.signal) & (setting.signal <= intervals.upper)).mean(
+            2
+        )
         for name, rows in (("zeros", zero), ("non-zeros", ~zero)):
             found[name] = jnp.where(intervals.valid, covered[:, rows].mean(1), jnp.nan)
     return found
@@ -157,15 +174,27 @@ def classical(name: str, setting: Setting, replications: int = 5) -> list[Any]:
         precisions = np.linalg.inv(np.einsum("ajbj->jab", covariance))
         squares = np.einsum("ja,jab,jb->j", fit.params, precisions, fit.params)
         kept.append(np.mean(squares[~setting.signal.any(1)] < stats.chi2.isf(0.05, k)))
-    return [name, f"{len(kept)} of {replications}", f"{np.mean(kept):.3f} ± {stats.sem(kept):.3f}" if kept else "–"]
+    return [
+        name,
+        f"{len(kept)} of {replications}",
+        f"{np.mean(kept):.3f} ± {stats.sem(kept):.3f}" if kept else "–",
+    ]
 
 
 def splice_junctions(file: pathlib.Path) -> Iterator[list[str]]:
     frame = pd.read_csv(file)
-    X, y = frame.drop(columns="y").to_numpy(np.float32), np.unique(frame["y"], return_inverse=True)[1]
+    X, y = (
+        frame.drop(columns="y").to_numpy(np.float32),
+        np.unique(frame["y"], return_inverse=True)[1],
+    )
     A = (X - X.mean(0)) / (X.std(0) * X.shape[1] ** 0.5)
-    descent = gi.Descent(gi.losses.multinomial(), outputs=2, steps=STEPS, step_size=0.05, intercept=True)
-    path, validated = gi.infer(descent, A, y, design=gi.Correlated()), gi.cross_validate(descent, A, y, folds=20)
+    descent = gi.Descent(
+        gi.losses.multinomial(), outputs=2, steps=STEPS, step_size=0.05, intercept=True
+    )
+    path, validated = (
+        gi.infer(descent, A, y, design=gi.Correlated()),
+        gi.cross_validate(descent, A, y, folds=20),
+    )
     for name, metric in (("log loss", descent.loss), ("misclassification", gi.losses.zero_one())):
         ours, theirs = np.asarray(path.risk_of(metric)), np.asarray(validated.risk_of(metric))
         gap = (ours / theirs - 1)[np.asarray(path.valid)]
@@ -184,7 +213,9 @@ def plain_softmax(k: int, A: jax.Array, y: jax.Array) -> jax.Array:
     return jax.lax.fori_loop(0, STEPS, step, jnp.zeros((A.shape[1], k), A.dtype))
 
 
-def cost(m: int = 4000, n: int = 2000, outputs: tuple[int, ...] = (1, 2, 4, 6)) -> Iterator[list[Any]]:
+def cost(
+    m: int = 4000, n: int = 2000, outputs: tuple[int, ...] = (1, 2, 4, 6)
+) -> Iterator[list[Any]]:
     for k in outputs:
         setting = classes(k + 1, m, n, 1)
         A, y = setting.model.sample(jax.random.key(0), setting.signal.astype(float), m)
@@ -197,9 +228,15 @@ def cost(m: int = 4000, n: int = 2000, outputs: tuple[int, ...] = (1, 2, 4, 6)) 
 def accuracy() -> None:
     header = ["setting", "data sets", "steps valid: risk / tests", "largest error of the mean risk"]
     header += ["zero rows kept", "zeros covered", "non-zeros covered"]
-    table(f"Several outputs, {STEPS} steps", header, (summary(name, replicate(s)) for name, s in SETTINGS.items()))
+    table(
+        f"Several outputs, {STEPS} steps",
+        header,
+        (summary(name, replicate(s)) for name, s in SETTINGS.items()),
+    )
     rows = (classical(name, setting) for name, setting in SETTINGS.items() if "classes" in name)
-    table("The classical multinomial test", ["setting", "the estimate exists", "zero rows kept"], rows)
+    table(
+        "The classical multinomial test", ["setting", "the estimate exists", "zero rows kept"], rows
+    )
 
 
 def timing() -> None:

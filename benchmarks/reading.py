@@ -32,7 +32,10 @@ def measurements(rows: int) -> pd.DataFrame:
 def records(rows: int) -> pd.DataFrame:
     """Rounded measurements, a count and two columns of labels."""
     rng = np.random.default_rng(1)
-    labels = {"x9": rng.choice(["north", "south", "east"], rows), "x10": rng.choice(["fair", "very good"], rows)}
+    labels = {
+        "x9": rng.choice(["north", "south", "east"], rows),
+        "x10": rng.choice(["fair", "very good"], rows),
+    }
     return measurements(rows).round(3).assign(**labels, x11=rng.integers(1000, size=rows))
 
 
@@ -42,10 +45,16 @@ def against_pandas(file: pathlib.Path) -> Iterator[list[str]]:
         ("numbers in full precision", measurements(ROWS), {}),
         ("rounded numbers and labels", mixed, {}),
         ("the same, with semicolons and decimal commas", mixed, {"sep": ";", "decimal": ","}),
-        ("the same, with a quoted comma in every row", mixed.assign(x9=mixed["x9"] + ", inland"), {}),
+        (
+            "the same, with a quoted comma in every row",
+            mixed.assign(x9=mixed["x9"] + ", inland"),
+            {},
+        ),
     ):
         frame.to_csv(file, index=False, **dialect)
-        floor, ours = race(partial(pd.read_csv, file, **dialect), partial(gi.read_table, file, "y"), rounds=5)
+        floor, ours = race(
+            partial(pd.read_csv, file, **dialect), partial(gi.read_table, file, "y"), rounds=5
+        )
         yield [name, ms(floor), ms(ours), f"{ours / floor:.1f}"]
 
 
@@ -57,11 +66,20 @@ def growth(file: pathlib.Path) -> Iterator[list[str]]:
         costs = []
         for size in (rows, 10 * rows):
             records(size).to_csv(file, index=False)
-            seconds, peak = map(float, subprocess.check_output([sys.executable, "-c", METER, *command]).split())
+            seconds, peak = map(
+                float, subprocess.check_output([sys.executable, "-c", METER, *command]).split()
+            )
             costs.append((seconds, peak / 2 ** (20 if sys.platform == "darwin" else 10)))
         (short, small), (long, large) = costs
         time, memory = f"{short:.1f} s → {long:.1f} s", f"{small:,.0f} MiB → {large:,.0f} MiB"
-        yield [name, f"{rows:,} → {10 * rows:,}", time, f"{long / short:.1f}", memory, f"{large / small:.1f}"]
+        yield [
+            name,
+            f"{rows:,} → {10 * rows:,}",
+            time,
+            f"{long / short:.1f}",
+            memory,
+            f"{large / small:.1f}",
+        ]
 
 
 def main() -> None:

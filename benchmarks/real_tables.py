@@ -23,14 +23,44 @@ from gdinfer.tables.spectrum import Spectrum
 
 SOURCES = {
     "crime": ("1968 × 100", "violent crime rate", "UCI Communities and Crime", "fairml 0.8"),
-    "diabetes64": ("442 × 64", "disease progression", "Efron, Hastie, Johnstone and Tibshirani", "lars 1.3"),
-    "dna": ("3186 × 180", "3 kinds of splice junction", "Noordewier, Towell and Shavlik (1991)", "mlbench 2.1-8"),
-    "hiv_3tc": ("1246 × 228", "resistance to 3TC", "Rhee et al. (2006), Stanford HIV database", "MTPS 1.0.2"),
-    "mice_albino": ("1814 × 2587", "albino or not", "Valdar et al. (2006); every fourth SNP", "BGLR 1.1.4"),
-    "permeability": ("165 × 1107", "permeability", "Kuhn and Johnson", "AppliedPredictiveModeling 1.1-7"),
+    "diabetes64": (
+        "442 × 64",
+        "disease progression",
+        "Efron, Hastie, Johnstone and Tibshirani",
+        "lars 1.3",
+    ),
+    "dna": (
+        "3186 × 180",
+        "3 kinds of splice junction",
+        "Noordewier, Towell and Shavlik (1991)",
+        "mlbench 2.1-8",
+    ),
+    "hiv_3tc": (
+        "1246 × 228",
+        "resistance to 3TC",
+        "Rhee et al. (2006), Stanford HIV database",
+        "MTPS 1.0.2",
+    ),
+    "mice_albino": (
+        "1814 × 2587",
+        "albino or not",
+        "Valdar et al. (2006); every fourth SNP",
+        "BGLR 1.1.4",
+    ),
+    "permeability": (
+        "165 × 1107",
+        "permeability",
+        "Kuhn and Johnson",
+        "AppliedPredictiveModeling 1.1-7",
+    ),
     "prostate": ("102 × 6033", "tumour or not", "Singh et al. (2002)", "spls 2.2-3"),
     "sonar": ("208 × 60", "mine or rock", "Gorman and Sejnowski (1988)", "mlbench 2.1-3"),
-    "vehicle": ("846 × 18", "4 kinds of vehicle", "Siebert (1987), Turing Institute", "mlbench 2.1-8"),
+    "vehicle": (
+        "846 × 18",
+        "4 kinds of vehicle",
+        "Siebert (1987), Turing Institute",
+        "mlbench 2.1-8",
+    ),
     "wheat": ("599 × 1279", "grain yield", "CIMMYT", "BGLR 1.1.4"),
 }
 Tables = dict[str, tuple[np.ndarray, np.ndarray]]
@@ -45,10 +75,14 @@ def leave_one_out(fitted: Any, X: np.ndarray, y: np.ndarray) -> float:
     """Exact leave-one-out of the estimator's own descent, at its chosen step, in float32 for speed."""
     responses = np.where(y == fitted.classes_[1], 1.0, -1.0) if hasattr(fitted, "classes_") else y
     objective = Objective.of(fitted.loss, responses, (fitted.loss,))
-    coordinates = Coordinates.rotated(Spectrum.of(Standardised.of(X).A), objective.linearised(), False)
+    coordinates = Coordinates.rotated(
+        Spectrum.of(Standardised.of(X).A), objective.linearised(), False
+    )
     A = coordinates.design
     descent = objective.descent(A.shape, coordinates.squared_norm, fitted.best_step_, None, 0.0)
-    return float(gi.cross_validate(descent, A.astype(np.float32), objective.y, folds=len(A)).risk[-1])
+    return float(
+        gi.cross_validate(descent, A.astype(np.float32), objective.y, folds=len(A)).risk[-1]
+    )
 
 
 def _fits(tables: Tables) -> Iterator[list[str]]:
@@ -67,7 +101,9 @@ def _among(tables: Tables, *names: str) -> Tables:
 def _research_api(tables: Tables) -> Iterator[list[str]]:
     for name, (X, y) in _among(tables, "hiv_3tc", "wheat").items():
         A, y = Standardised.of(X).A, y - y.mean()
-        descent = gi.Descent(gi.losses.squared(), steps=60, step_size=1 / Spectrum.of(A).squared_norm)
+        descent = gi.Descent(
+            gi.losses.squared(), steps=60, step_size=1 / Spectrum.of(A).squared_norm
+        )
         exact = gi.cross_validate(descent, A, y, folds=len(A)).risk
         risks = [gi.infer(descent, A, y, design=design).risk for design in (None, gi.Correlated())]
         yield [
@@ -78,12 +114,21 @@ def _research_api(tables: Tables) -> Iterator[list[str]]:
 
 
 def main(data: pathlib.Path) -> None:
-    tables = {name: load(data, name) for name in sorted(f.name.split(".")[0] for f in data.glob("*.csv.gz"))}
+    tables = {
+        name: load(data, name)
+        for name in sorted(f.name.split(".")[0] for f in data.glob("*.csv.gz"))
+    }
     header = ["table", "rows × features", "y", "collected by", "R package", "found"]
-    table("Sources", header, ([name, *source, "yes" if name in tables else "no"] for name, source in SOURCES.items()))
+    table(
+        "Sources",
+        header,
+        ([name, *source, "yes" if name in tables else "no"] for name, source in SOURCES.items()),
+    )
     with warnings.catch_warnings(action="ignore"):
         header = ["table", "`check_design`: independent", "default design", "`Correlated()`"]
-        table("Largest gap of `infer` to leave-one-out over 60 steps", header, _research_api(tables))
+        table(
+            "Largest gap of `infer` to leave-one-out over 60 steps", header, _research_api(tables)
+        )
         header = ["table", "risk by", "step", "risk against leave-one-out"]
         table("Estimators with defaults", header, _fits(tables))
         rows = (tables_prediction.against_peer(name, *found) for name, found in tables.items())

@@ -33,7 +33,10 @@ def describe(kind: str, variant: str, ratio: float, steps: int) -> gi.Descent:
     rule: dict[str, Any] = {"step_size": 0.2 * min(1, 4.4 / (1 + ratio**0.5) ** 2)}
     rule = {"optimizer": optax.adam(0.01)} if variant == "Adam" else rule
     return gi.Descent(
-        getattr(gi.losses, kind)(), steps=steps, prox=gi.prox.l1(0.1) if variant == "ℓ1" else None, **rule
+        getattr(gi.losses, kind)(),
+        steps=steps,
+        prox=gi.prox.l1(0.1) if variant == "ℓ1" else None,
+        **rule,
     )
 
 
@@ -59,7 +62,11 @@ def _first_calls(kind: str) -> None:
     """Run in a fresh process. The compiler has started up, in drawing the data, before either is timed."""
     descent, A, y = jax.block_until_ready(setup(kind))
     infer = gi.infer
-    print(json.dumps([once(lambda: plain_descent(kind, 50, 0.2)(A, y)), once(lambda: infer(descent, A, y))]))
+    print(
+        json.dumps(
+            [once(lambda: plain_descent(kind, 50, 0.2)(A, y)), once(lambda: infer(descent, A, y))]
+        )
+    )
 
 
 def _own_logistic(prediction: jax.Array, target: jax.Array) -> jax.Array:
@@ -83,18 +90,33 @@ def comparisons() -> Iterator[list[str]]:
     calls = {
         "an eager call, over a jitted one": partial(gi.infer, descent, A, y),
         "a loss of your own, with all its checks, over the built-in one": partial(run, own, A, y),
-        "`risk_interval` at the last step, over `infer`": partial(gi.risk_interval, descent, A, y, step=50),
+        "`risk_interval` at the last step, over `infer`": partial(
+            gi.risk_interval, descent, A, y, step=50
+        ),
     }
     reference, *others = race(partial(run, descent, A, y), *calls.values(), rounds=31)
     yield from (row(name, reference, seconds) for name, seconds in zip(calls, others, strict=True))
     yield row(
         "`Correlated()`, over independent features",
-        *race(partial(run, descent, A, y), partial(run, descent, A, y, design=gi.Correlated()), rounds=3),
+        *race(
+            partial(run, descent, A, y),
+            partial(run, descent, A, y, design=gi.Correlated()),
+            rounds=3,
+        ),
     )
     for design, lengths in ((None, (1000, 10_000)), (gi.Correlated(), (100, 1000))):
-        runs = [jax.jit(partial(gi.infer, describe("logistic", "", 1.2, T), record=T // 100)) for T in lengths]
-        times = np.divide(race(*(partial(f, A, y, design=design) for f in runs), rounds=1 if design else 2), lengths)
-        yield row(f"a step of {lengths[1]:,}, over one of {lengths[0]:,}{', `Correlated()`' * bool(design)}", *times)
+        runs = [
+            jax.jit(partial(gi.infer, describe("logistic", "", 1.2, T), record=T // 100))
+            for T in lengths
+        ]
+        times = np.divide(
+            race(*(partial(f, A, y, design=design) for f in runs), rounds=1 if design else 2),
+            lengths,
+        )
+        yield row(
+            f"a step of {lengths[1]:,}, over one of {lengths[0]:,}{', `Correlated()`' * bool(design)}",
+            *times,
+        )
 
 
 def main() -> None:

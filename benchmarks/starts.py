@@ -19,7 +19,10 @@ def _row(name: str, path: gi.Path, truth: np.ndarray, coverage: np.ndarray) -> l
 
 
 def spectral() -> list[str]:
-    descent, signal = gi.Descent(lambda p, y: (p**2 - y) ** 2 / 4, steps=10, step_size=0.01), np.resize([1, -1.0], 300)
+    descent, signal = (
+        gi.Descent(lambda p, y: (p**2 - y) ** 2 / 4, steps=10, step_size=0.01),
+        np.resize([1, -1.0], 300),
+    )
 
     def run(A: jax.Array, index: jax.Array, key: jax.Array) -> gi.Path:
         state = gi.spectral_start(A, index**2, lambda y: jnp.minimum(y, 4.0), key=key, memory=36)
@@ -27,9 +30,15 @@ def spectral() -> list[str]:
 
     path = linear_replications(run, 1800, signal, REPLICATIONS, noise=0)
     square, overlap = (path.iterates**2).mean(-1), (path.iterates * signal).mean(-1)
-    truth, bias = (3 * square**2 + 3 - 2 * square - 4 * overlap**2) / 4, (path.debiased * signal).mean(-1)
+    truth, bias = (
+        (3 * square**2 + 3 - 2 * square - 4 * overlap**2) / 4,
+        (path.debiased * signal).mean(-1),
+    )
     return _row(
-        "phase retrieval after a spectral start, 1800 × 300", path, truth, covered(path, bias[..., None] * signal)
+        "phase retrieval after a spectral start, 1800 × 300",
+        path,
+        truth,
+        covered(path, bias[..., None] * signal),
     )
 
 
@@ -43,11 +52,16 @@ def warm() -> list[str]:
         def stage(state: gi.State, strength: jax.Array) -> tuple[gi.State, gi.Path]:
             return gi.advance(lasso(strength), state, A, y)
 
-        return jax.lax.scan(stage, gi.start(lasso(1.0), A, y, memory=30), jnp.array([1.0, 0.3, 0.05]))[1]
+        return jax.lax.scan(
+            stage, gi.start(lasso(1.0), A, y, memory=30), jnp.array([1.0, 0.3, 0.05])
+        )[1]
 
     path = linear_replications(run, 600, signal, REPLICATIONS)
     return _row(
-        "three ℓ1 strengths in turn, 600 × 500", path, squared_error(path.iterates, signal), covered(path, signal)
+        "three ℓ1 strengths in turn, 600 × 500",
+        path,
+        squared_error(path.iterates, signal),
+        covered(path, signal),
     )
 
 

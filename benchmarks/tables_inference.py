@@ -17,12 +17,19 @@ MODELS: dict[str, Callable[[], Any]] = {
     "Poisson": lambda: gi.GDRegressor("poisson", max_steps=16),
     "3 classes": lambda: gi.GDClassifier(max_steps=16),
 }
-PLANTED = ["features and model", "fits with intervals", "zeros covered", "non-zeros covered", "p < 0.05 under noise"]
+PLANTED = [
+    "features and model",
+    "fits with intervals",
+    "zeros covered",
+    "non-zeros covered",
+    "p < 0.05 under noise",
+]
 
 
 def _bundled() -> Iterator[tuple[str, Any, Any, pd.DataFrame, Any]]:
     anes, fair, rand, mode = (
-        getattr(sm.datasets, name).load_pandas() for name in ("anes96", "fair", "randhie", "modechoice")
+        getattr(sm.datasets, name).load_pandas()
+        for name in ("anes96", "fair", "randhie", "modechoice")
     )
     classifier, poisson, voters = gi.GDClassifier(), gi.GDRegressor("poisson"), anes.data
     yield "anes96, vote", classifier, sm.Logit, voters.drop(columns=["vote", "popul"]), voters.vote
@@ -31,7 +38,13 @@ def _bundled() -> Iterator[tuple[str, Any, Any, pd.DataFrame, Any]]:
     yield "randhie, any visit", classifier, sm.Logit, rand.exog, 1 * (rand.endog > 0)
     yield "randhie, visits", poisson, sm.Poisson, rand.exog, rand.endog
     yield "anes96, days of news", poisson, sm.Poisson, anes.exog, voters.TVnews
-    yield "anes96, 3 party groups", classifier, sm.MNLogit, anes.exog, np.digitize(anes.endog, [2, 5])
+    yield (
+        "anes96, 3 party groups",
+        classifier,
+        sm.MNLogit,
+        anes.exog,
+        np.digitize(anes.endog, [2, 5]),
+    )
     yield "anes96, 7 party groups", classifier, sm.MNLogit, anes.exog, anes.endog
     marriages = fair.exog.drop(columns="rate_marriage")
     yield "fair, 5 ratings", classifier, sm.MNLogit, marriages, fair.exog.rate_marriage
@@ -69,7 +82,11 @@ def _respond(model: str, index: np.ndarray, rng: np.random.Generator) -> np.ndar
 def planted(name: str, X: np.ndarray, replications: int = 30) -> Iterator[list[str]]:
     """Coverage of default 95% intervals with signals in a fifth of the features, and p-values under pure noise."""
     for model, estimator in MODELS.items():
-        rng, k, strength = np.random.default_rng(0), 1 + (model == "3 classes"), 0.5 if model == "Poisson" else 1.5
+        rng, k, strength = (
+            np.random.default_rng(0),
+            1 + (model == "3 classes"),
+            0.5 if model == "Poisson" else 1.5,
+        )
         zeros, others, rejected = [], [], []
         for replication in range(replications):
             chosen = rng.permuted(np.tile(np.arange(X.shape[1]) % 5 == 0, (k, 1)), axis=1)
@@ -78,13 +95,18 @@ def planted(name: str, X: np.ndarray, replications: int = 30) -> Iterator[list[s
             index, goal = (X - X.mean(0)) @ truth.T, truth.ravel()
             summary = estimator().fit(X, _respond(model, index, rng)).summary()
             if "lower" in summary and summary.units.iloc[0] != "direction":
-                inside, given = (summary.lower <= goal) & (goal <= summary.upper), summary.lower.notna()
+                inside, given = (
+                    (summary.lower <= goal) & (goal <= summary.upper),
+                    summary.lower.notna(),
+                )
                 zeros.append(inside[given & (goal == 0)].mean())
                 others.append(inside[given & (goal != 0)].mean())
             if replication % 3 == 0:
                 summary = estimator().fit(X, _respond(model, 0 * index, rng)).summary()
                 rejected += [(summary.pvalue.dropna() < 0.05).mean()] if "pvalue" in summary else []
-        shares = [f"{np.mean(values):.3f}" if values else "–" for values in (zeros, others, rejected)]
+        shares = [
+            f"{np.mean(values):.3f}" if values else "–" for values in (zeros, others, rejected)
+        ]
         yield [f"{name}, {model}", f"{len(zeros)} of {replications}", *shares]
 
 
@@ -96,6 +118,11 @@ def unequal_noise(name: str, X: np.ndarray, y: np.ndarray, replications: int = 6
         fitted = MODELS["linear"]().fit(X, real.fittedvalues + real.resid * rng.normal(size=len(y)))
         for errors, found in covered.items():
             summary = fitted.summary(errors=errors)
-            found.append(((summary.lower <= truth) & (truth <= summary.upper))[summary.lower.notna()])
+            found.append(
+                ((summary.lower <= truth) & (truth <= summary.upper))[summary.lower.notna()]
+            )
     shares = [np.mean(found, axis=0) for found in covered.values()]
-    return [name, *(f"{statistic(share):.3f}" for share in shares for statistic in (np.mean, np.min))]
+    return [
+        name,
+        *(f"{statistic(share):.3f}" for share in shares for statistic in (np.mean, np.min)),
+    ]

@@ -27,7 +27,9 @@ def _compare(name: str, splits: Iterator[Split], penalties: np.ndarray) -> list[
             fits = gi.GDClassifier().fit(X, y), make_pipeline(StandardScaler(), peer).fit(X, y)
             errors.append([log_loss(new_y, fit.predict_proba(new_X)) for fit in fits])
             continue
-        peer = RidgeCV(penalties, gcv_mode="svd")  # its default on wide tables squares the condition number
+        peer = RidgeCV(
+            penalties, gcv_mode="svd"
+        )  # its default on wide tables squares the condition number
         fits = gi.GDRegressor().fit(X, y), make_pipeline(StandardScaler(), peer).fit(X, y)
         errors.append([np.mean((new_y - fit.predict(new_X)) ** 2) for fit in fits])
         lower, upper = fits[0].predict_interval(new_X).T
@@ -40,7 +42,9 @@ def against_peer(name: str, X: np.ndarray, y: np.ndarray) -> list[str]:
     """Five-fold test error, in squares or log loss."""
     kind = RepeatedStratifiedKFold if is_classification(y) else RepeatedKFold
     # On a small table, one split into folds moves the comparison by several per cent.
-    folds = kind(n_splits=5, n_repeats=5 if len(X) < 250 and X.size < 200_000 else 1, random_state=0)
+    folds = kind(
+        n_splits=5, n_repeats=5 if len(X) < 250 and X.size < 200_000 else 1, random_state=0
+    )
     splits = ((X[train], y[train], X[test], y[test]) for train, test in folds.split(X, y))
     return _compare(f"{name}, {X.shape[0]} × {X.shape[1]}", splits, np.logspace(-3, 6, 50))
 

@@ -43,7 +43,9 @@ def particles() -> Iterator[list[str]]:
     yield ["Sur and Candès (2019)", "", "1.499", "2.121", "3.027"]
 
 
-def distances(sizes: tuple[int, ...] = (250, 500, 1000, 2000, 4000), replications: int = 24) -> Iterator[list[str]]:
+def distances(
+    sizes: tuple[int, ...] = (250, 500, 1000, 2000, 4000), replications: int = 24
+) -> Iterator[list[str]]:
     sigmoid = jax.nn.sigmoid
     cases = {
         "pseudo-Huber with ℓ1": (
@@ -56,7 +58,9 @@ def distances(sizes: tuple[int, ...] = (250, 500, 1000, 2000, 4000), replication
         ),
     }
     for name, (descent, model) in cases.items():
-        theory = gi.state_evolution.solve(descent, model, signal=SIGNAL, ratio=1.2, key=KEY, particles=400_000)
+        theory = gi.state_evolution.solve(
+            descent, model, signal=SIGNAL, ratio=1.2, key=KEY, particles=400_000
+        )
 
         def distance(
             n: int,
@@ -71,7 +75,12 @@ def distances(sizes: tuple[int, ...] = (250, 500, 1000, 2000, 4000), replication
 
         means = np.array(
             [
-                np.mean(jax.lax.map(partial(distance, n), jax.random.split(jax.random.key(n), replications)), 1)
+                np.mean(
+                    jax.lax.map(
+                        partial(distance, n), jax.random.split(jax.random.key(n), replications)
+                    ),
+                    1,
+                )
                 for n in sizes
             ]
         )
@@ -84,7 +93,13 @@ def memories(steps: int = 500) -> Iterator[list[str]]:
     """The exact memory takes minutes with more particles than these."""
     descent = gi.Descent(gi.losses.logistic(), steps=steps, step_size=0.3)
     for memory in (None, "exact"):
-        options: Any = {"signal": SIGNAL, "ratio": 1.2, "particles": 8000, "populations": 2, "memory": memory}
+        options: Any = {
+            "signal": SIGNAL,
+            "ratio": 1.2,
+            "particles": 8000,
+            "populations": 2,
+            "memory": memory,
+        }
         solve = jax.jit(partial(gi.state_evolution.solve, descent, gi.models.logistic(), **options))
         yield [repr(memory), f"{once(partial(solve.lower(key=KEY).compile(), key=KEY)):.1f} s"]
 
@@ -95,22 +110,31 @@ def three_classes() -> Iterator[list[str]]:
     t = gi.state_evolution.solve(descent, gi.models.multinomial(), signal=signal, ratio=5, key=KEY)
     pairs = ((t.risk, t.stderr.risk), (t.train_loss, t.stderr.train_loss))
     yield ["`solve`", *(f"{value[-1]:.3f} ± {error[-1]:.3f}" for value, error in pairs)]
-    yield ["the fixed-point equations, by quadrature", *(f"{loss:.3f}" for loss in three_class_losses(5))]
+    yield [
+        "the fixed-point equations, by quadrature",
+        *(f"{loss:.3f}" for loss in three_class_losses(5)),
+    ]
     yield ["Asgari, Montanari and Saeed", "1.340", "0.700"]
 
 
-def true_risks(descent: gi.Descent, model: gi.models.Model, signal: Any, init: Any, m: int, key: jax.Array) -> Any:
+def true_risks(
+    descent: gi.Descent, model: gi.models.Model, signal: Any, init: Any, m: int, key: jax.Array
+) -> Any:
     """The test error at every step of descent on one data set, from 4000 more rows."""
     A, y = model.sample(key, signal, m + 4000)
 
     def step(position: Position, t: jax.Array) -> tuple[Position, Any]:
-        position, _ = descend(descent, train, y[:m], None, position, descent.tick(Clock(t, t, t), A.dtype))
+        position, _ = descend(
+            descent, train, y[:m], None, position, descent.tick(Clock(t, t, t), A.dtype)
+        )
         return position, position.learner.iterate
 
     train = A[:m]
     found = jax.lax.scan(step, initial_position(descent, train, init), jnp.arange(descent.steps))[1]
     predictions = jnp.einsum("ij,tjk->tik", A[m:], found.coefficients)
-    return jax.vmap(lambda p, head: row_losses(descent, p, y[m:], head, 0).mean())(predictions, found.head)
+    return jax.vmap(lambda p, head: row_losses(descent, p, y[m:], head, 0).mean())(
+        predictions, found.head
+    )
 
 
 def _network(hidden: jax.Array, target: jax.Array, head: dict[str, jax.Array]) -> jax.Array:
@@ -125,21 +149,41 @@ def _either(indices: jax.Array, noise: tuple[jax.Array, jax.Array]) -> jax.Array
     return jnp.where(noise[1], indices[0], indices[1]) + 0.5 * noise[0]
 
 
-def several_outputs(steps: int) -> dict[str, tuple[gi.Descent, gi.models.Model, np.ndarray, np.ndarray, int]]:
+def several_outputs(
+    steps: int,
+) -> dict[str, tuple[gi.Descent, gi.models.Model, np.ndarray, np.ndarray, int]]:
     """Each case's descent, model, signal, start and number of rows."""
-    rng, classes = np.random.default_rng(0), partial(gi.Descent, gi.losses.multinomial(), steps=steps, step_size=0.3)
-    wide, signal, units = rng.normal(size=(450, 4)), rng.normal(size=(400, 2)), 0.5 * rng.normal(size=(400, 4))
+    rng, classes = (
+        np.random.default_rng(0),
+        partial(gi.Descent, gi.losses.multinomial(), steps=steps, step_size=0.3),
+    )
+    wide, signal, units = (
+        rng.normal(size=(450, 4)),
+        rng.normal(size=(400, 2)),
+        0.5 * rng.normal(size=(400, 4)),
+    )
     head = {"w": np.array([0.6, -0.4, 0.3, -0.2]), "b": 0.0}
     network = partial(gi.Descent, _network, outputs=4, head=head, steps=steps)
-    teacher = gi.models.multi_index(lambda z: jnp.tanh(z[0]) + 0.5 * jnp.tanh(z[1]), gi.models.normal(0.3))
+    teacher = gi.models.multi_index(
+        lambda z: jnp.tanh(z[0]) + 0.5 * jnp.tanh(z[1]), gi.models.normal(0.3)
+    )
     return {
-        "3 classes": (classes(outputs=2), gi.models.multinomial(), wide[:, :2], 0 * wide[:, :2], 900),
+        "3 classes": (
+            classes(outputs=2),
+            gi.models.multinomial(),
+            wide[:, :2],
+            0 * wide[:, :2],
+            900,
+        ),
         "5 classes": (classes(outputs=4), gi.models.multinomial(), wide, 0 * wide, 900),
         "4 units": (network(step_size=0.1), teacher, signal, units, 1200),
         "4 units, Adam": (network(optimizer=optax.adam(0.01)), teacher, signal, units, 1200),
         "mixture": (
             gi.Descent(_mixture, outputs=2, steps=steps, step_size=0.1),
-            gi.models.Model(_either, (jax.random.normal, lambda key, shape: jax.random.bernoulli(key, 0.5, shape))),
+            gi.models.Model(
+                _either,
+                (jax.random.normal, lambda key, shape: jax.random.bernoulli(key, 0.5, shape)),
+            ),
             signal,
             0.5 * signal + units[:, :2],
             1200,
@@ -147,30 +191,58 @@ def several_outputs(steps: int) -> dict[str, tuple[gi.Descent, gi.models.Model, 
     }
 
 
-def agreement(*names: str, steps: int = 300, replications: int = 30, populations: int = 6) -> Iterator[list[str]]:
+def agreement(
+    *names: str, steps: int = 300, replications: int = 30, populations: int = 6
+) -> Iterator[list[str]]:
     for name, (descent, model, signal, init, m) in several_outputs(steps).items():
         if names and name not in names:
             continue
-        options: Any = {"signal": signal, "init": init, "ratio": m / len(signal), "populations": populations}
+        options: Any = {
+            "signal": signal,
+            "init": init,
+            "ratio": m / len(signal),
+            "populations": populations,
+        }
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", ".*the intervals do not hold")  # only the risk is compared
-            theory = gi.state_evolution.solve(descent, model, key=KEY, particles=1200 * populations, **options)
+            warnings.filterwarnings(
+                "ignore", ".*the intervals do not hold"
+            )  # only the risk is compared
+            theory = gi.state_evolution.solve(
+                descent, model, key=KEY, particles=1200 * populations, **options
+            )
         simulate = partial(true_risks, descent, model, signal, init, m)
         risks = np.asarray(jax.lax.map(simulate, jax.random.split(KEY, replications)))
-        mean, stderr = risks.mean(0), np.hypot(risks.std(0, ddof=1) / replications**0.5, theory.stderr.risk)
+        mean, stderr = (
+            risks.mean(0),
+            np.hypot(risks.std(0, ddof=1) / replications**0.5, theory.stderr.risk),
+        )
         gap, ends = np.abs(theory.risk - mean), (f"{x[-1]:.3f}" for x in (theory.risk, mean))
-        yield [name, f"{m} × {len(signal)}", *ends, f"{(gap / mean).max():.1%}", f"{(gap / stderr).max():.1f}"]
+        yield [
+            name,
+            f"{m} × {len(signal)}",
+            *ends,
+            f"{(gap / mean).max():.1%}",
+            f"{(gap / stderr).max():.1f}",
+        ]
 
 
 def main() -> None:
-    table("Logistic regression at convergence, m/n = 5", ["particles", "time", "b", "σ", "η Σ ρ"], particles())
+    table(
+        "Logistic regression at convergence, m/n = 5",
+        ["particles", "time", "b", "σ", "η Σ ρ"],
+        particles(),
+    )
     table(
         "Distance of `infer` from the theory",
         ["case", "n = 250", "500", "1000", "2000", "4000", "slope"],
         distances(),
     )
     table("500 steps with 8,000 particles", ["memory", "time"], memories())
-    table("Three classes at convergence, m/n = 5", ["source", "test loss", "training loss"], three_classes())
+    table(
+        "Three classes at convergence, m/n = 5",
+        ["source", "test loss", "training loss"],
+        three_classes(),
+    )
     table(
         "The predicted test error beside descent on 30 data sets",
         ["case", "size", "theory at step 300", "descent", "largest gap", "in standard errors"],

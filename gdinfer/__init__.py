@@ -11,38 +11,39 @@ __version__ = "0.2.0"
 
 if TYPE_CHECKING:
     from gdinfer import experiments, losses, models, plots, prox, state_evolution
+    from gdinfer._flags import Flag
+    from gdinfer._reporting import InferenceWarning
     from gdinfer.descent import Descent
     from gdinfer.diagnostics.design import DesignCheck, check_design
-    from gdinfer.diagnostics.flags import Flag, InferenceWarning
     from gdinfer.experiments.study import Study
     from gdinfer.files.reading import read_table
-    from gdinfer.inference.correlated import Correlated
-    from gdinfer.inference.intervals import Intervals
     from gdinfer.inference.path import Path
     from gdinfer.inference.risk import RiskInterval, risk_interval
     from gdinfer.inference.run import advance, infer, start, step
     from gdinfer.inference.spectral import spectral_start
     from gdinfer.inference.state import Record, State
-    from gdinfer.inference.strength import SignalStrength, signal_strength
     from gdinfer.inference.validation import CrossValidation, cross_validate
+    from gdinfer.intervals.confidence import Intervals
+    from gdinfer.intervals.designs import Correlated
+    from gdinfer.intervals.strength import SignalStrength, signal_strength
     from gdinfer.state_evolution.theory import Theory
     from gdinfer.storage import load, save
     from gdinfer.tables.estimators import GDClassifier, GDRegressor
 
 _HOMES = {
-    "Correlated": "inference.correlated",
+    "Correlated": "intervals.designs",
     "CrossValidation": "inference.validation",
     "Descent": "descent",
     "DesignCheck": "diagnostics.design",
-    "Flag": "diagnostics.flags",
+    "Flag": "_flags",
     "GDClassifier": "tables.estimators",
     "GDRegressor": "tables.estimators",
-    "InferenceWarning": "diagnostics.flags",
-    "Intervals": "inference.intervals",
+    "InferenceWarning": "_reporting",
+    "Intervals": "intervals.confidence",
     "Path": "inference.path",
     "Record": "inference.state",
     "RiskInterval": "inference.risk",
-    "SignalStrength": "inference.strength",
+    "SignalStrength": "intervals.strength",
     "State": "inference.state",
     "Study": "experiments.study",
     "Theory": "state_evolution.theory",
@@ -54,7 +55,7 @@ _HOMES = {
     "read_table": "files.reading",
     "risk_interval": "inference.risk",
     "save": "storage",
-    "signal_strength": "inference.strength",
+    "signal_strength": "intervals.strength",
     "spectral_start": "inference.spectral",
     "start": "inference.run",
     "step": "inference.run",

@@ -18,7 +18,9 @@ def traced(*trees: Any) -> bool:
 def numeric(value: Any, name: str) -> Any:
     """Return `value` as a real JAX or NumPy array, without copying one that already is."""
     if hasattr(value, "toarray"):
-        raise TypeError(f"{name} is a sparse matrix. Pass {name}.toarray(), or use gdinfer.GDRegressor.")
+        raise TypeError(
+            f"{name} is a sparse matrix. Pass {name}.toarray(), or use gdinfer.GDRegressor."
+        )
     if np.ma.is_masked(value):
         raise ValueError(f"{name} has masked entries. Drop or impute them.")
     if not isinstance(value, Array):
@@ -29,12 +31,17 @@ def numeric(value: Any, name: str) -> Any:
         except (TypeError, ValueError) as error:
             raise ValueError(f"{name} must be a rectangular array of numbers: {error}") from None
     if value.dtype.kind not in "biuf" and not jnp.issubdtype(value.dtype, jnp.floating):
-        raise ValueError(f"{name} must hold real numbers, not {value.dtype}. Encode it as numbers first.")
+        raise ValueError(
+            f"{name} must hold real numbers, not {value.dtype}. Encode it as numbers first."
+        )
     return value
 
 
 def parameter(
-    value: Any, name: str, accept: Callable[[np.ndarray], Any] = np.isfinite, expected: str = "finite"
+    value: Any,
+    name: str,
+    accept: Callable[[np.ndarray], Any] = np.isfinite,
+    expected: str = "finite",
 ) -> Any:
     """Check a number or vector, and give it one dtype so that new values compile nothing."""
     value = numeric(value, name)
@@ -44,7 +51,9 @@ def parameter(
         return value
     value = np.asarray(value, float)
     if not np.all(accept(value)):
-        raise ValueError(f"{name} must be {expected}, but is {np.array2string(value, threshold=6)}.")
+        raise ValueError(
+            f"{name} must be {expected}, but is {np.array2string(value, threshold=6)}."
+        )
     return value
 
 
@@ -78,7 +87,9 @@ def require_finite(tree: Any, name: str) -> None:
             first = np.unravel_index(bad.argmax(), bad.shape)
             kind = "NaN" if np.isnan(values[first]) else "infinite"
             where = f"{name}{jax.tree_util.keystr(place)}[{', '.join(map(str, first))}]"
-            raise ValueError(f"{where} is {kind} (non-finite entries in all: {bad.sum()}). Drop or impute them first.")
+            raise ValueError(
+                f"{where} is {kind} (non-finite entries in all: {bad.sum()}). Drop or impute them first."
+            )
 
 
 def float_dtype(array: Any) -> np.dtype:
@@ -93,7 +104,10 @@ def response_dtype(array: Any, floats: Any) -> np.dtype:
     integers = jax.dtypes.canonicalize_dtype(int)
     if array.dtype.kind not in "iu":
         return floats
-    fits = isinstance(array, Array) or np.abs(array, dtype=float).max(initial=0) < np.iinfo(integers).max
+    fits = (
+        isinstance(array, Array)
+        or np.abs(array, dtype=float).max(initial=0) < np.iinfo(integers).max
+    )
     return integers if fits else floats
 
 

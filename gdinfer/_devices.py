@@ -15,12 +15,12 @@ from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
 from gdinfer._arguments import traced
 
 
-def device_memory() -> int | None:
+def device_bytes() -> int | None:
     """Bytes on one device, where the backend says."""
     return (jax.local_devices()[0].memory_stats() or {}).get("bytes_limit")
 
 
-def _host_memory() -> float:
+def _host_bytes() -> float:
     if not hasattr(os, "sysconf"):
         return float("inf")
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -29,12 +29,12 @@ def _host_memory() -> float:
     return min(physical, int(limit)) if limit.isdigit() else physical
 
 
-def require_memory(size: float, what: str, remedy: str) -> None:
+def require_bytes(size: float, what: str, remedy: str) -> None:
     """Refuse a computation of `size` bytes that cannot fit."""
     if size < 2**28:
         return
-    per_device = device_memory()
-    limit = per_device * jax.device_count() if per_device else _host_memory() * jax.process_count()
+    per_device = device_bytes()
+    limit = per_device * jax.device_count() if per_device else _host_bytes() * jax.process_count()
     if size > limit:
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB exist. {remedy}"
@@ -52,14 +52,18 @@ def _on_automatic_axes(leaf: Any) -> Any:
     if isinstance(leaf, Array) and not traced(leaf) and isinstance(leaf.sharding, NamedSharding):
         mesh = leaf.sharding.mesh
         if AxisType.Explicit in mesh.axis_types:
-            automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names))
+            automatic = Mesh(
+                mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names)
+            )
             return jax.device_put(leaf, NamedSharding(automatic, leaf.sharding.spec))
     return leaf
 
 
 def no_mesh() -> contextlib.AbstractContextManager[Any]:
     """A scope, outside any trace, in which the user's `jax.set_mesh` does not apply."""
-    return contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    return (
+        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
+    )
 
 
 def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:

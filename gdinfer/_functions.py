@@ -27,19 +27,19 @@ class Function:
         parameters: Keyword arguments of `body`.
         body: The function itself, or None for a user's, which is the parameter "function".
         name: What to call it in messages.
-        vetted: Whether it is known to have no jump and sound derivatives at its kinks.
+        known_continuous: Whether it is known to have no jump and sound derivatives at its kinks.
         targets: The responses that a loss accepts: "any", "signs", "counts" or "classes".
         kinked: Whether a loss's second derivative, or a prox's first, is known to jump.
-        tame: Whether it is a convex loss of bounded curvature, or the prox of a convex penalty.
+        nonexpansive: Whether it is a convex loss of bounded curvature, or the prox of a convex penalty.
     """
 
     parameters: dict[str, Any]
     body: Callable[..., Any] | None = dataclasses.field(metadata={"static": True})
     name: str = static()
-    vetted: bool = static(True)
+    known_continuous: bool = static(True)
     targets: str = static("any")
     kinked: bool = static(False)
-    tame: bool = static(False)
+    nonexpansive: bool = static(False)
 
     @property
     def builtin(self) -> bool:
@@ -49,7 +49,11 @@ class Function:
     def __call__(self, *arguments: Any, step: Any = None, head: Any = None) -> Array:
         # The default integer, so that arithmetic on the step is in the default precision.
         offered = {"step": step.astype(int) if isinstance(step, Array) else step, "head": head}
-        keywords = {name: value for name, value in offered.items() if value is not None and takes(self, name)}
+        keywords = {
+            name: value
+            for name, value in offered.items()
+            if value is not None and takes(self, name)
+        }
         if self.body is None:
             return self.parameters["function"](*arguments, **keywords)
         return self.body(*arguments, **self.parameters, **keywords)
@@ -86,7 +90,9 @@ def result_shape(function: Callable[..., Any], *arguments: Any) -> tuple[int, ..
 
 def untraceable(function: Function, error: Exception | None) -> TypeError | None:
     """Our own error in place of JAX's, if that says that the function is not written in JAX."""
-    if isinstance(error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError):
+    if isinstance(
+        error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError
+    ):
         return TypeError(
             f"JAX cannot trace {function.name}. Write it with jax.numpy, and with jnp.where in place of `if`."
         )
@@ -100,7 +106,8 @@ def takes(function: Function, keyword: str) -> bool:
     except (TypeError, ValueError):  # functions written in C have no signature
         return False
     return keyword in parameters and (
-        parameters[keyword].kind is inspect.Parameter.KEYWORD_ONLY or list(parameters).index(keyword) >= 2
+        parameters[keyword].kind is inspect.Parameter.KEYWORD_ONLY
+        or list(parameters).index(keyword) >= 2
     )
 
 
@@ -115,18 +122,26 @@ def as_function(function: Any, role: str) -> Function:
         raise TypeError(f"{role} is the factory {name} itself. Call it: {name}(...).")
     if not all(isinstance(x, int | float | np.ndarray | Array) for x in jax.tree.leaves(function)):
         function = jax.tree_util.Partial(function)
-    return Function({"function": function}, None, name, vetted=False)
+    return Function({"function": function}, None, name, known_continuous=False)
 
 
-def map_vectors(function: Function, change: Callable[[Any], Any], others: Callable[[Any], Any]) -> Function:
+def map_vectors(
+    function: Function, change: Callable[[Any], Any], others: Callable[[Any], Any]
+) -> Function:
     """Apply `change` to the per-row or per-coordinate parameters and `others` to the other leaves."""
 
     def visit(value: Any) -> Any:
         if isinstance(value, Function):
             return map_vectors(value, change, others)
-        return change(value) if function.builtin and jnp.ndim(value) == 1 else jax.tree.map(others, value)
+        return (
+            change(value)
+            if function.builtin and jnp.ndim(value) == 1
+            else jax.tree.map(others, value)
+        )
 
-    return dataclasses.replace(function, parameters={k: visit(v) for k, v in function.parameters.items()})
+    return dataclasses.replace(
+        function, parameters={k: visit(v) for k, v in function.parameters.items()}
+    )
 
 
 def take(function: Function, index: Any) -> Function:
@@ -154,21 +169,30 @@ def vector_axes(function: Function) -> Function:
     return map_vectors(function, lambda vector: 0, lambda leaf: None)
 
 
-def over_rows(scalar: Callable[[Function, Array, Any], Any], loss: Function, predictions: Array, y: Any) -> Any:
+def over_rows(
+    scalar: Callable[[Function, Array, Any], Any], loss: Function, predictions: Array, y: Any
+) -> Any:
     """Evaluate `scalar(loss, prediction, target)` on every row.
 
     Integer responses reach a function as integers if it needs that, as for an index. Otherwise they reach it as
     floats, whose squares cannot overflow.
     """
-    mapped, floats = jax.vmap(scalar, (vector_axes(loss), 0, 0)), jax.tree.map(lambda x: x.astype(predictions.dtype), y)
-    if not loss.vetted and any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in jax.tree.leaves(y)):
+    mapped, floats = (
+        jax.vmap(scalar, (vector_axes(loss), 0, 0)),
+        jax.tree.map(lambda x: x.astype(predictions.dtype), y),
+    )
+    if not loss.known_continuous and any(
+        jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in jax.tree.leaves(y)
+    ):
         with warnings.catch_warnings(action="error", category=DeprecationWarning):
             if failure(mapped, loss, predictions, floats):
                 return mapped(loss, predictions, y)
     return mapped(loss, predictions, floats)
 
 
-def scalar_value(loss: Function, prediction: Array, target: Any, step: Any, head: Any = None) -> Array:
+def scalar_value(
+    loss: Function, prediction: Array, target: Any, step: Any, head: Any = None
+) -> Array:
     """One row's loss, checked to be a scalar."""
     try:
         value = loss(prediction, target, step=step, head=head)
@@ -180,8 +204,13 @@ def scalar_value(loss: Function, prediction: Array, target: Any, step: Any, head
         )
         raise untraceable(loss, error) or error from error.__cause__
     shapes = ((), (1,)) if prediction.shape == (1,) else ((),)
-    if not isinstance(value, int | float | np.generic | np.ndarray | Array) or jnp.shape(value) not in shapes:
-        remedy = "sum over the outputs in it" if prediction.ndim else "pass y with one value per row"
+    if (
+        not isinstance(value, int | float | np.generic | np.ndarray | Array)
+        or jnp.shape(value) not in shapes
+    ):
+        remedy = (
+            "sum over the outputs in it" if prediction.ndim else "pass y with one value per row"
+        )
         raise ValueError(
             f"{loss.name} must return a scalar for one prediction and one row of y, but returned "
             f"{jax.tree.map(jnp.shape, value)}. Leave sums over rows to gdinfer, and {remedy}."

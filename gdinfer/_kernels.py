@@ -24,16 +24,24 @@ def put(array: Array, index: Any, rows: Array) -> Array:
 
 def as_matrix(table: Array) -> Array:
     """A table of sums, (slots, k, units) or (slots, k, ·, ·, units), as the matrix that a product with a row reads."""
-    return table.reshape(table.shape[0] * table.shape[1], -1) if table.ndim in (3, 5) and table.size else table
+    return (
+        table.reshape(table.shape[0] * table.shape[1], -1)
+        if table.ndim in (3, 5) and table.size
+        else table
+    )
 
 
 def stored(table: Array, slot: Any, entry: Array) -> Array:
     """`put` for a table that is read next. XLA repeats a write that is followed by a reshape, on a copy."""
     matrix = as_matrix(table)
-    return put(matrix, slot * (len(matrix) // len(table)), as_matrix(entry[None])).reshape(table.shape)
+    return put(matrix, slot * (len(matrix) // len(table)), as_matrix(entry[None])).reshape(
+        table.shape
+    )
 
 
-def _carrying_matrices(function: Callable[..., tuple[Any, Any]], carry: Any) -> tuple[Callable[..., Any], Any]:
+def _carrying_matrices(
+    function: Callable[..., tuple[Any, Any]], carry: Any
+) -> tuple[Callable[..., Any], Any]:
     """A function from (carry, ...) to (carry, result), recast for a carry of matrices, and what restores its shapes."""
 
     def shaped(matrices: Any) -> Any:
@@ -46,17 +54,23 @@ def _carrying_matrices(function: Callable[..., tuple[Any, Any]], carry: Any) -> 
     return recast, shaped
 
 
-def scan(step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, length: int) -> tuple[Any, Any]:
+def scan(
+    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, length: int
+) -> tuple[Any, Any]:
     """`lax.scan`, with tables carried as matrices so that `stored` writes them in place."""
     recast, shaped = _carrying_matrices(step, carry)
     last, results = jax.lax.scan(recast, jax.tree.map(as_matrix, carry), inputs, length)
     return shaped(last), results
 
 
-def when(condition: Array, change: Callable[[Any], tuple[Any, Any]], carry: Any, otherwise: Any) -> tuple[Any, Any]:
+def when(
+    condition: Array, change: Callable[[Any], tuple[Any, Any]], carry: Any, otherwise: Any
+) -> tuple[Any, Any]:
     """`change(carry)` if the condition holds, and else `(carry, otherwise)`; with tables carried likewise."""
     recast, shaped = _carrying_matrices(change, carry)
-    after, result = jax.lax.cond(condition, recast, lambda same: (same, otherwise), jax.tree.map(as_matrix, carry))
+    after, result = jax.lax.cond(
+        condition, recast, lambda same: (same, otherwise), jax.tree.map(as_matrix, carry)
+    )
     return shaped(after), result
 
 
@@ -70,7 +84,10 @@ def each_times(matrices: Array, columns: Array) -> Array:
 
     Spelt out, it is one fused loop over the units; as an einsum it would be a batch of tiny products.
     """
-    terms = [jnp.expand_dims(matrices[:, j], range(1, columns.ndim - 1)) * columns[j] for j in range(len(columns))]
+    terms = [
+        jnp.expand_dims(matrices[:, j], range(1, columns.ndim - 1)) * columns[j]
+        for j in range(len(columns))
+    ]
     return sum(terms[1:], terms[0])
 
 

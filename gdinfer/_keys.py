@@ -12,7 +12,11 @@ def require_key(key: Any, why: str) -> Array:
     """Return a typed PRNG key, given one of either JAX style."""
     if key is None:
         raise ValueError(f"{why} needs a random key. Pass key=jax.random.key(0).")
-    if isinstance(key, Array) and jnp.issubdtype(key.dtype, jax.dtypes.prng_key) and key.shape == ():
+    if (
+        isinstance(key, Array)
+        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
+        and key.shape == ()
+    ):
         return key
     if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
         return jax.random.wrap_key_data(key)
@@ -25,8 +29,14 @@ def derived_key(key: Array, index: Any) -> Array:
 
 
 def fixed_signs(size: int, dtype: Any) -> np.ndarray:
-    """A constant ±1 vector for probes that must need no key."""
-    return np.random.default_rng(size).choice([-1.0, 1.0], size).astype(dtype)
+    """A constant ±1 vector for probes that must need no key.
+
+    Saved states depend on these signs. So they are the top bits of PCG64's raw 32-bit words, which
+    NumPy guarantees, and not draws from a `Generator`, whose methods may change.
+    """
+    words = np.random.PCG64(size).random_raw((size + 1) // 2)
+    bits = (words[:, None] >> np.array([31, 63], np.uint64)) & np.uint64(1)
+    return (2.0 * bits.ravel()[:size] - 1).astype(dtype)
 
 
 def is_key(leaf: Any) -> bool:

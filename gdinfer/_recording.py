@@ -25,18 +25,18 @@ class Recording(NamedTuple):
         return cls(steps, 1 if record is None else min(count(record, "record"), steps))
 
     @property
-    def rows(self) -> int:
+    def kept(self) -> int:
         return -(-self.steps // self.every)
 
     @property
     def numbers(self) -> np.ndarray:
         """The kept steps, counted from 1."""
-        return np.minimum(self.every * np.arange(1, self.rows + 1), self.steps).astype(np.int32)
+        return np.minimum(self.every * np.arange(1, self.kept + 1), self.steps).astype(np.int32)
 
     def blank(self, step: Step, carry: Any) -> Any:
         """A tape with room for what `step` gives."""
         row = jax.eval_shape(step, carry, np.int32(0))[1]
-        return jax.tree.map(lambda leaf: jnp.zeros((self.rows, *leaf.shape), leaf.dtype), row)
+        return jax.tree.map(lambda leaf: jnp.zeros((self.kept, *leaf.shape), leaf.dtype), row)
 
     def scan(self, step: Step, carry: Any, tape: Any, first: Any, length: int) -> tuple[Any, Any]:
         """Take `length` steps from index `first`. Each overwrites its row of the tape, so the kept one stays."""
@@ -45,7 +45,11 @@ class Recording(NamedTuple):
             index, carry, tape = loop
             carry, row = step(carry, index)
             place = jax.lax.div(index, np.int32(self.every))
-            return (index + 1, carry, jax.tree.map(lambda rows, new: put(rows, place, new), tape, row)), None
+            return (
+                index + 1,
+                carry,
+                jax.tree.map(lambda rows, new: put(rows, place, new), tape, row),
+            ), None
 
         return scan(body, (jnp.asarray(first, jnp.int32), carry, tape), None, length)[0][1:]
 

@@ -34,14 +34,20 @@ def _rademacher(key: Array, shape: tuple[int, ...]) -> Array:
     return 2 * bits.reshape(shape[0], -1)[:, : shape[1]].astype(jnp.float32) - 1
 
 
-DESIGNS: dict[str, Sampler] = {"gaussian": _gaussian, "student_t": _student_t, "rademacher": _rademacher}
+DESIGNS: dict[str, Sampler] = {
+    "gaussian": _gaussian,
+    "student_t": _student_t,
+    "rademacher": _rademacher,
+}
 
 
 def draw_design(design: Any, key: Array, shape: tuple[int, int], dtype: Any) -> Array:
     """Draw A from a name, a sampler of √n·A, or a `Correlated` with a covariance (Gaussian rows)."""
     if getattr(design, "covariance", None) is not None:
         if len(design.covariance) != shape[1]:
-            raise ValueError(f"covariance has shape {design.covariance.shape} for {shape[1]} coefficients.")
+            raise ValueError(
+                f"covariance has shape {design.covariance.shape} for {shape[1]} coefficients."
+            )
         factor = jnp.linalg.cholesky(jnp.asarray(design.covariance, dtype))
         return jnp.matmul(draw_design("gaussian", key, shape, dtype), factor.T, precision="highest")
     sampler = DESIGNS.get(design) if isinstance(design, str) else design
@@ -57,5 +63,7 @@ def sample(sampler: Sampler, key: Array, shape: tuple[int, ...], dtype: Any, nam
     """Call a user's sampler and check what it gives."""
     values = jnp.asarray(sampler(key, shape))
     if values.shape != shape:
-        raise ValueError(f"The {name} sampler was asked for shape {shape} and gave {values.shape}. Use its `shape`.")
+        raise ValueError(
+            f"The {name} sampler was asked for shape {shape} and gave {values.shape}. Use its `shape`."
+        )
     return values.astype(dtype)

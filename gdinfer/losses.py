@@ -24,7 +24,7 @@ def _squared(prediction: Array, target: Array) -> Array:
 
 def squared() -> Function:
     """r²/2, where r is the prediction minus the target."""
-    return Function({}, _squared, "squared", tame=True)
+    return Function({}, _squared, "squared", nonexpansive=True)
 
 
 def _pseudo_huber(prediction: Array, target: Array, delta: Array) -> Array:
@@ -33,7 +33,9 @@ def _pseudo_huber(prediction: Array, target: Array, delta: Array) -> Array:
 
 def pseudo_huber(delta: ArrayLike = 1.0) -> Function:
     """δ²(√(1 + r²/δ²) − 1): smooth, and linear for large residuals."""
-    return Function({"delta": positive(delta, "delta")}, _pseudo_huber, "pseudo_huber", tame=True)
+    return Function(
+        {"delta": positive(delta, "delta")}, _pseudo_huber, "pseudo_huber", nonexpansive=True
+    )
 
 
 def _huber(prediction: Array, target: Array, delta: Array) -> Array:
@@ -43,7 +45,9 @@ def _huber(prediction: Array, target: Array, delta: Array) -> Array:
 
 def huber(delta: ArrayLike = 1.0) -> Function:
     """r²/2 up to |r| = δ, and linear beyond."""
-    return Function({"delta": positive(delta, "delta")}, _huber, "huber", kinked=True, tame=True)
+    return Function(
+        {"delta": positive(delta, "delta")}, _huber, "huber", kinked=True, nonexpansive=True
+    )
 
 
 @jax.custom_jvp
@@ -62,7 +66,7 @@ def _log_cosh(prediction: Array, target: Array, scale: Array) -> Array:
 
 def log_cosh(scale: ArrayLike = 1.0) -> Function:
     """s² log cosh(r/s)."""
-    return Function({"scale": positive(scale, "scale")}, _log_cosh, "log_cosh", tame=True)
+    return Function({"scale": positive(scale, "scale")}, _log_cosh, "log_cosh", nonexpansive=True)
 
 
 def _logistic(prediction: Array, target: Array) -> Array:
@@ -71,12 +75,14 @@ def _logistic(prediction: Array, target: Array) -> Array:
 
 def logistic() -> Function:
     """log(1 + exp(−prediction · target)), for labels −1 and +1."""
-    return Function({}, _logistic, "logistic", targets="signs", tame=True)
+    return Function({}, _logistic, "logistic", targets="signs", nonexpansive=True)
 
 
 def _multinomial(prediction: Array, target: Array) -> Array:
     if isinstance(target, dict | tuple) or jnp.ndim(target):
-        raise ValueError("The multinomial loss takes one label per row. For one-hot rows, pass y.argmax(1).")
+        raise ValueError(
+            "The multinomial loss takes one label per row. For one-hot rows, pass y.argmax(1)."
+        )
     top = jax.lax.stop_gradient(jnp.maximum(prediction.max(), 0))
     own = jnp.where(target == jnp.arange(1, len(prediction) + 1), prediction, 0).sum()
     return top + jnp.log(jnp.exp(-top) + jnp.exp(prediction - top).sum()) - own
@@ -84,7 +90,7 @@ def _multinomial(prediction: Array, target: Array) -> Array:
 
 def multinomial() -> Function:
     """The cross-entropy for `Descent(outputs=k)` and labels 0…k. Class 0 is the reference, with logit 0."""
-    return Function({}, _multinomial, "multinomial", targets="classes", tame=True)
+    return Function({}, _multinomial, "multinomial", targets="classes", nonexpansive=True)
 
 
 def _poisson(prediction: Array, target: Array) -> Array:
@@ -115,7 +121,9 @@ def tukey(cutoff: ArrayLike = 4.685) -> Function:
     return Function({"cutoff": positive(cutoff, "cutoff")}, _tukey, "tukey")
 
 
-def _smoothed_quantile(prediction: Array, target: Array, quantile: Array, bandwidth: Array) -> Array:
+def _smoothed_quantile(
+    prediction: Array, target: Array, quantile: Array, bandwidth: Array
+) -> Array:
     error = prediction - target
     return bandwidth * _softplus(error / bandwidth) - quantile * error
 
@@ -129,18 +137,29 @@ def smoothed_quantile(quantile: ArrayLike = 0.5, bandwidth: ArrayLike = 0.25) ->
         "quantile": parameter(quantile, "quantile", lambda q: (q > 0) & (q < 1), "between 0 and 1"),
         "bandwidth": positive(bandwidth, "bandwidth"),
     }
-    return Function(parameters, _smoothed_quantile, "smoothed_quantile", tame=True)
+    return Function(parameters, _smoothed_quantile, "smoothed_quantile", nonexpansive=True)
 
 
-def _single_index(prediction: Array, target: Any, link: Function, base: Function, step: Any = None) -> Array:
+def _single_index(
+    prediction: Array, target: Any, link: Function, base: Function, step: Any = None
+) -> Array:
     return base(link(prediction), target, step=step)
 
 
-def single_index(link: Callable[[Array], Array], base: Callable[..., Array] | None = None) -> Function:
+def single_index(
+    link: Callable[[Array], Array], base: Callable[..., Array] | None = None
+) -> Function:
     """`base(link(prediction), target)`; the base defaults to the squared loss."""
     outer = squared() if base is None else as_function(base, "base")
     parameters = {"link": as_function(link, "link"), "base": outer}
-    return Function(parameters, _single_index, "single_index", vetted=False, targets=outer.targets, kinked=outer.kinked)
+    return Function(
+        parameters,
+        _single_index,
+        "single_index",
+        known_continuous=False,
+        targets=outer.targets,
+        kinked=outer.kinked,
+    )
 
 
 def _zero_one(prediction: Array, target: Array) -> Array:
@@ -156,4 +175,4 @@ def zero_one() -> Function:
 
     It is a metric for `Path.risk_of`, not a loss to descend. One minus it is the accuracy.
     """
-    return Function({}, _zero_one, "zero_one", vetted=False)
+    return Function({}, _zero_one, "zero_one", known_continuous=False)

@@ -14,7 +14,15 @@ from jax.tree_util import Partial
 from jax.typing import ArrayLike
 
 from gdinfer import _sampling
-from gdinfer._arguments import count, float_dtype, nonnegative, numeric, parameter, positive, response_dtype
+from gdinfer._arguments import (
+    count,
+    float_dtype,
+    nonnegative,
+    numeric,
+    parameter,
+    positive,
+    response_dtype,
+)
 from gdinfer._functions import as_function
 from gdinfer._keys import require_key
 from gdinfer._sampling import Sampler
@@ -70,10 +78,14 @@ class Model:
         """`size` values of ξ, along the first axis of each of its arrays."""
         samplers, structure = jax.tree.flatten(self.noise, callable)
         keys = [key] if callable(self.noise) else jax.random.split(key, len(samplers))
-        drawn = jax.tree.unflatten(structure, [draw(part, (size,)) for draw, part in zip(samplers, keys, strict=True)])
+        drawn = jax.tree.unflatten(
+            structure, [draw(part, (size,)) for draw, part in zip(samplers, keys, strict=True)]
+        )
         for shape in map(jnp.shape, jax.tree.leaves(drawn)):
             if shape[:1] != (size,):
-                raise ValueError(f"The noise sampler was asked for shape {(size,)} and gave {shape}. Use its `shape`.")
+                raise ValueError(
+                    f"The noise sampler was asked for shape {(size,)} and gave {shape}. Use its `shape`."
+                )
         return jax.tree.map(lambda values: jnp.asarray(values, dtype), drawn)
 
     def respond(self, index: Array, noise: Any) -> Any:
@@ -88,7 +100,9 @@ class Model:
         y = jax.tree.map(lambda column: column.astype(response_dtype(column, index.dtype)), y)
         return jax.tree.map(lambda column: column[:, 0] if column.shape[1:] == (1,) else column, y)
 
-    def sample(self, key: Array, signal: ArrayLike, n_samples: int, design: Any = "gaussian") -> tuple[Array, Any]:
+    def sample(
+        self, key: Array, signal: ArrayLike, n_samples: int, design: Any = "gaussian"
+    ) -> tuple[Array, Any]:
         """Draw a data set `(A, y)` for the coefficients `signal`, in their dtype.
 
         `design` is "gaussian", "student_t" (10 degrees of freedom), "rademacher", a sampler `(key, shape)`
@@ -156,7 +170,10 @@ def _single_index(index: Array, noise: Array, link: Callable[[Array], Array]) ->
 
 
 def single_index(
-    link: Callable[[Array], Array], noise: Sampler = jax.random.normal, *, intercept: ArrayLike = 0.0
+    link: Callable[[Array], Array],
+    noise: Sampler = jax.random.normal,
+    *,
+    intercept: ArrayLike = 0.0,
 ) -> Model:
     """y = link(index) + ξ. `signal_strength` takes ξ to have mean 0."""
     return Model(Partial(_single_index, link=as_function(link, "link")), noise, intercept, link)
@@ -164,12 +181,17 @@ def single_index(
 
 def _multi_index(index: Array, noise: Array, link: Callable[[Array], Array]) -> Array:
     if index.ndim != 1 or jnp.shape(mean := link(index)):
-        raise ValueError("multi_index needs an (n, k*) signal, and a link from a vector of k* indices to one number.")
+        raise ValueError(
+            "multi_index needs an (n, k*) signal, and a link from a vector of k* indices to one number."
+        )
     return mean + noise
 
 
 def multi_index(
-    link: Callable[[Array], Array], noise: Sampler = jax.random.normal, *, intercept: ArrayLike = 0.0
+    link: Callable[[Array], Array],
+    noise: Sampler = jax.random.normal,
+    *,
+    intercept: ArrayLike = 0.0,
 ) -> Model:
     """y = link(indices) + ξ, for an (n, k*) signal."""
     return Model(Partial(_multi_index, link=as_function(link, "link")), noise, intercept)

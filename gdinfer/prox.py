@@ -28,7 +28,9 @@ def _l1(x: Array, step_size: Array, strength: Array) -> Array:
 
 def l1(strength: ArrayLike) -> Function:
     """The penalty strength · |x|."""
-    return Function({"strength": nonnegative(strength, "strength")}, _l1, "l1", kinked=True, tame=True)
+    return Function(
+        {"strength": nonnegative(strength, "strength")}, _l1, "l1", kinked=True, nonexpansive=True
+    )
 
 
 def _group_l1(x: Array, step_size: Array, strength: Array) -> Array:
@@ -38,7 +40,13 @@ def _group_l1(x: Array, step_size: Array, strength: Array) -> Array:
 
 def group_l1(strength: ArrayLike) -> Function:
     """The penalty strength · ‖row‖ on each feature's row of coefficients, which drops a feature from all outputs."""
-    return Function({"strength": nonnegative(strength, "strength")}, _group_l1, "group_l1", kinked=True, tame=True)
+    return Function(
+        {"strength": nonnegative(strength, "strength")},
+        _group_l1,
+        "group_l1",
+        kinked=True,
+        nonexpansive=True,
+    )
 
 
 def _l2(x: Array, step_size: Array, strength: Array) -> Array:
@@ -47,7 +55,7 @@ def _l2(x: Array, step_size: Array, strength: Array) -> Array:
 
 def l2(strength: ArrayLike) -> Function:
     """The penalty strength · x²/2."""
-    return Function({"strength": nonnegative(strength, "strength")}, _l2, "l2", tame=True)
+    return Function({"strength": nonnegative(strength, "strength")}, _l2, "l2", nonexpansive=True)
 
 
 def _elastic_net(x: Array, step_size: Array, strength: Array, l1_ratio: Array) -> Array:
@@ -60,7 +68,7 @@ def elastic_net(strength: ArrayLike, l1_ratio: ArrayLike = 0.5) -> Function:
         "strength": nonnegative(strength, "strength"),
         "l1_ratio": parameter(l1_ratio, "l1_ratio", lambda r: (r >= 0) & (r <= 1), "from 0 to 1"),
     }
-    return Function(parameters, _elastic_net, "elastic_net", kinked=True, tame=True)
+    return Function(parameters, _elastic_net, "elastic_net", kinked=True, nonexpansive=True)
 
 
 def _box(x: Array, step_size: Array, lower: Array, upper: Array) -> Array:
@@ -73,7 +81,7 @@ def box(lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Function:
     high = parameter(upper, "upper", lambda x: x > -np.inf, "a number or inf")
     if not traced(low, high) and np.any(low > high):
         raise ValueError("The box is empty: lower exceeds upper. Swap them.")
-    return Function({"lower": low, "upper": high}, _box, "box", kinked=True, tame=True)
+    return Function({"lower": low, "upper": high}, _box, "box", kinked=True, nonexpansive=True)
 
 
 def _mcp(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
@@ -87,9 +95,11 @@ def mcp(strength: ArrayLike, gamma: ArrayLike = 3.0) -> Function:
     """The minimax concave penalty. Its prox jumps, and is refused, unless the step size is below `gamma`."""
     parameters = {
         "strength": nonnegative(strength, "strength"),
-        "gamma": parameter(gamma, "gamma", lambda g: np.isfinite(g) & (g > 0), "positive and finite"),
+        "gamma": parameter(
+            gamma, "gamma", lambda g: np.isfinite(g) & (g > 0), "positive and finite"
+        ),
     }
-    return Function(parameters, _mcp, "mcp", vetted=False, kinked=True)
+    return Function(parameters, _mcp, "mcp", known_continuous=False, kinked=True)
 
 
 def _scad(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
@@ -98,10 +108,14 @@ def _scad(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
     middle = ((gamma - 1) * x - jnp.sign(x) * gamma * step_size * strength) / jnp.where(
         continuous, gamma - 1 - step_size, 1
     )
-    smooth = jnp.where(size >= gamma * strength, x, jnp.where(size <= (1 + step_size) * strength, soft, middle))
+    smooth = jnp.where(
+        size >= gamma * strength, x, jnp.where(size <= (1 + step_size) * strength, soft, middle)
+    )
     # With a longer step the middle piece is concave, and the minimum lies in one of the outer two.
     soft_cost = (soft - x) ** 2 / 2 + step_size * strength * jnp.abs(soft)
-    flat_wins = (size >= gamma * strength) & (step_size * strength**2 * (gamma + 1) / 2 <= soft_cost)
+    flat_wins = (size >= gamma * strength) & (
+        step_size * strength**2 * (gamma + 1) / 2 <= soft_cost
+    )
     return jnp.where(continuous, smooth, jnp.where(flat_wins, x, soft))
 
 
@@ -109,9 +123,11 @@ def scad(strength: ArrayLike, gamma: ArrayLike = 3.7) -> Function:
     """The SCAD penalty. Its prox jumps, and is refused, unless the step size is below `gamma` − 1."""
     parameters = {
         "strength": nonnegative(strength, "strength"),
-        "gamma": parameter(gamma, "gamma", lambda g: np.isfinite(g) & (g > 2), "finite and above 2"),
+        "gamma": parameter(
+            gamma, "gamma", lambda g: np.isfinite(g) & (g > 2), "finite and above 2"
+        ),
     }
-    return Function(parameters, _scad, "scad", vetted=False, kinked=True)
+    return Function(parameters, _scad, "scad", known_continuous=False, kinked=True)
 
 
 def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array) -> Array:
@@ -125,10 +141,14 @@ def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array
         """Widen a bracket around the start and bisect it. One Newton step gains the remaining digits."""
 
         def too_short(radius: Array) -> Array:
-            return ((excess(start - radius) > 0) | (excess(start + radius) < 0)) & jnp.isfinite(radius)
+            return ((excess(start - radius) > 0) | (excess(start + radius) < 0)) & jnp.isfinite(
+                radius
+            )
 
         radius = jax.lax.while_loop(
-            lambda r: too_short(r).any(), lambda r: jnp.where(too_short(r), 2 * r, r), jnp.abs(start) + 1
+            lambda r: too_short(r).any(),
+            lambda r: jnp.where(too_short(r), 2 * r, r),
+            jnp.abs(start) + 1,
         )
 
         def halve(i: Array, z: Array) -> Array:
@@ -139,10 +159,15 @@ def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array
         return near - value / derivative
 
     # Differentiating ρ takes the prox's second derivative, so the root is differentiated implicitly, to any order.
-    return jax.lax.custom_root(lambda z: forward(z) - x, x, solve, lambda linear, y: y / linear(jnp.ones_like(y)))
+    return jax.lax.custom_root(
+        lambda z: forward(z) - x, x, solve, lambda linear, y: y / linear(jnp.ones_like(y))
+    )
 
 
 def from_penalty(penalty: Callable[[Array], Array], strength: ArrayLike = 1.0) -> Function:
     """The prox of strength · penalty(x), for any twice differentiable scalar `penalty`, found numerically."""
-    parameters = {"penalty": as_function(penalty, "penalty"), "strength": nonnegative(strength, "strength")}
-    return Function(parameters, _from_penalty, "from_penalty", vetted=False)
+    parameters = {
+        "penalty": as_function(penalty, "penalty"),
+        "strength": nonnegative(strength, "strength"),
+    }
+    return Function(parameters, _from_penalty, "from_penalty", known_continuous=False)

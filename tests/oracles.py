@@ -26,7 +26,11 @@ def _quantile(x, y, q=0.3, h=0.5):
 LOSSES = {
     "squared": lambda x, y: ((x - y) ** 2 / 2, x - y, np.ones_like(x)),
     "pseudo_huber": lambda x, y: ((h := np.hypot(1, x - y)) - 1, (x - y) / h, h**-3),
-    "huber": lambda x, y: (special.huber(1, x - y), np.clip(x - y, -1, 1), 1.0 * (np.abs(x - y) <= 1)),
+    "huber": lambda x, y: (
+        special.huber(1, x - y),
+        np.clip(x - y, -1, 1),
+        1.0 * (np.abs(x - y) <= 1),
+    ),
     "log_cosh": lambda x, y: (np.log(np.cosh(x - y)), np.tanh(x - y), np.cosh(x - y) ** -2),
     "logistic": lambda x, y: (
         np.logaddexp(0, -x * y),
@@ -48,7 +52,9 @@ def identity(x, eta, t):
 def elastic_net(l1, l2):
     def prox(x, eta, t):
         shrink = 1 + eta * l2
-        return np.sign(x) * np.maximum(np.abs(x) - eta * l1, 0) / shrink, (np.abs(x) > eta * l1) / shrink
+        return np.sign(x) * np.maximum(np.abs(x) - eta * l1, 0) / shrink, (
+            np.abs(x) > eta * l1
+        ) / shrink
 
     return prox
 
@@ -89,7 +95,9 @@ def algorithm_one(A, y, init, etas, loss, prox=identity, weights=None, timed=Fal
         rho = rho_each.mean(0)
         S, omega = np.array(scaled_slopes), np.linalg.inv(tau)[-1]
         sigma = np.sqrt(omega @ (S @ S.T / n) @ omega)
-        rows.append((mus[-1] + omega @ S @ A, sigma, loss(A @ mu + rho[-1] @ S, y, *step)[0].mean()))
+        rows.append(
+            (mus[-1] + omega @ S @ A, sigma, loss(A @ mu + rho[-1] @ S, y, *step)[0].mean())
+        )
         mus.append(mu)
     return Literal(np.array(mus[1:]), tau, rho, *map(np.array, zip(*rows, strict=True)))
 
@@ -101,7 +109,11 @@ def coordinate_response(tau, moves, points, start, update):
     def iterates(source, size):
         state, seen, found = start, [points[0]], []
         for t in range(T):
-            move = moves[t] + tau[t, : t + 1] @ (np.array(seen) - points[: t + 1]) + size * (t == source)
+            move = (
+                moves[t]
+                + tau[t, : t + 1] @ (np.array(seen) - points[: t + 1])
+                + size * (t == source)
+            )
             state, mu, point = update(state, move, t)
             seen.append(point)
             found.append(mu.mean())
@@ -126,7 +138,12 @@ def sample_response(rho, predictions, y, loss):
 def least_squares(A, y, eta, steps):
     """The risk and σ of every step of least squares from 0, whose matrices are Toeplitz, by convolution."""
     (m, n), mu = A.shape, np.zeros(A.shape[1])
-    tau, rho, u, solved = np.zeros(steps), np.zeros(steps), np.zeros((steps, m)), np.zeros((steps, m))
+    tau, rho, u, solved = (
+        np.zeros(steps),
+        np.zeros(steps),
+        np.zeros((steps, m)),
+        np.zeros((steps, m)),
+    )
     risk = np.zeros(steps)
     for t in range(steps):
         earlier = slice(t - 1, None, -1) if t else slice(0)
@@ -145,7 +162,11 @@ def marchenko_pastur_sigma(ratio, eta, distance, noise, step):
 
     def integrand(x):
         decay = (1 - eta * x) ** (step - 1)
-        return (distance * decay**2 + noise * (1 - decay) ** 2 / x) * np.sqrt((high - x) * (x - low)) / (2 * np.pi * x)
+        return (
+            (distance * decay**2 + noise * (1 - decay) ** 2 / x)
+            * np.sqrt((high - x) * (x - low))
+            / (2 * np.pi * x)
+        )
 
     return np.sqrt((integrate.quad(integrand, low, high)[0] + noise) / ratio)
 

@@ -37,7 +37,9 @@ def linear_replications(run, m, signal, replications, noise=1.0):
         A = jax.random.normal(first, (m, len(signal))) / len(signal) ** 0.5
         return run(A, A @ signal + noise * jax.random.normal(second, (m,)), third)
 
-    found = [jax.device_get(one(key)) for key in jax.random.split(jax.random.key(seed(0)), replications)]
+    found = [
+        jax.device_get(one(key)) for key in jax.random.split(jax.random.key(seed(0)), replications)
+    ]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *found)
 
 
@@ -61,7 +63,10 @@ def assert_mean(samples, expected, slack=0.0):
     samples = np.asarray(samples)
     stderr = samples.std(0, ddof=1) / len(samples) ** 0.5
     gap = np.abs(samples.mean(0) - expected)
-    assert np.all(gap <= slack + margin(gap.size, len(samples) - 1) * stderr), (samples.mean(0), stderr)
+    assert np.all(gap <= slack + margin(gap.size, len(samples) - 1) * stderr), (
+        samples.mean(0),
+        stderr,
+    )
 
 
 def assert_calibrated(study, level=0.95):
@@ -76,8 +81,12 @@ def assert_same(left, right, tolerance=0.0):
     """Two results agree in every field."""
     assert jax.tree.structure(left) == jax.tree.structure(right)
     for field in dataclasses.fields(left):
-        for a, b in zip(*(jax.tree.leaves(getattr(x, field.name)) for x in (left, right)), strict=True):
-            np.testing.assert_allclose(a, b, rtol=tolerance, atol=tolerance, err_msg=field.name, strict=True)
+        for a, b in zip(
+            *(jax.tree.leaves(getattr(x, field.name)) for x in (left, right)), strict=True
+        ):
+            np.testing.assert_allclose(
+                a, b, rtol=tolerance, atol=tolerance, err_msg=field.name, strict=True
+            )
 
 
 @contextlib.contextmanager

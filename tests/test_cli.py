@@ -21,7 +21,9 @@ Y = FRAME["d"] + RNG.normal(size=200)
 
 @pytest.fixture
 def file(tmp_path):
-    FRAME.assign(id=range(200), y=Y, label=np.where(Y > 0, "up", "down")).to_csv(tmp_path / "t.csv", index=False)
+    FRAME.assign(id=range(200), y=Y, label=np.where(Y > 0, "up", "down")).to_csv(
+        tmp_path / "t.csv", index=False
+    )
     return str(tmp_path / "t.csv")
 
 
@@ -35,7 +37,9 @@ def fit(frame, folder, capsys, *arguments):
 
 def test_help_does_not_import_jax():
     done = subprocess.run(
-        [sys.executable, "-X", "importtime", "-m", "gdinfer", "--help"], capture_output=True, text=True
+        [sys.executable, "-X", "importtime", "-m", "gdinfer", "--help"],
+        capture_output=True,
+        text=True,
     )
     assert "reproduce" in done.stdout and "argparse" in done.stderr and "jax" not in done.stderr
 
@@ -52,9 +56,25 @@ def test_reproduce(name, tmp_path):
     from gdinfer.experiments.paper import settings
 
     assert set(FIGURES) == set(settings())
-    assert main(["reproduce", name, "--replications", "3", "--features", "50", "--out", str(tmp_path / "new")]) == 0
+    assert (
+        main(
+            [
+                "reproduce",
+                name,
+                "--replications",
+                "3",
+                "--features",
+                "50",
+                "--out",
+                str(tmp_path / "new"),
+            ]
+        )
+        == 0
+    )
     assert (tmp_path / "new" / f"{name}.png").read_bytes().startswith(b"\x89PNG")
-    assert all(row.title in (tmp_path / "new/results.md").read_text("utf-8") for row in settings()[name])
+    assert all(
+        row.title in (tmp_path / "new/results.md").read_text("utf-8") for row in settings()[name]
+    )
 
 
 def test_json_equals_least_squares(file, capsys):
@@ -62,12 +82,17 @@ def test_json_equals_least_squares(file, capsys):
     found = json.loads(capsys.readouterr().out)
     bounds = sm.OLS(Y, sm.add_constant(FRAME)).fit().conf_int(0.1)[1:]
     assert [row["feature"] for row in found["coefficients"]] == NAMES
-    np.testing.assert_allclose([[row["lower"], row["upper"]] for row in found["coefficients"]], bounds)
+    np.testing.assert_allclose(
+        [[row["lower"], row["upper"]] for row in found["coefficients"]], bounds
+    )
     assert found["best_step"] >= 1 and abs(found["risk"] - 0.5) < 3.3 * found["risk_stderr"]
 
 
 def test_report_of_a_classification(file, tmp_path, capsys):
-    assert main(["fit", file, "--target", "label", "--drop", "y", "--plot", str(tmp_path / "p.svg")]) == 0
+    assert (
+        main(["fit", file, "--target", "label", "--drop", "y", "--plot", str(tmp_path / "p.svg")])
+        == 0
+    )
     report = capsys.readouterr().out
     assert "classification of 'up' against 'down'" in report and "Left out 'id'" in report
     assert re.search(r"qvalue\nd ", report) and (tmp_path / "p.svg").exists()
@@ -75,7 +100,10 @@ def test_report_of_a_classification(file, tmp_path, capsys):
 
 def test_formulas_stay_text(file, tmp_path):
     for name in ("out.csv", "out.xlsx"):
-        assert main(["fit", file, "--target", "y", "--drop", "label", "--out", str(tmp_path / name)]) == 0
+        assert (
+            main(["fit", file, "--target", "y", "--drop", "label", "--out", str(tmp_path / name)])
+            == 0
+        )
     written = pd.read_csv(tmp_path / "out.csv")
     assert list(written.feature) == ["'=1+1", "'@risk", *NAMES[2:]] and written.lower.dtype == float
     cell = openpyxl.load_workbook(tmp_path / "out.xlsx").active["A2"]
@@ -84,13 +112,21 @@ def test_formulas_stay_text(file, tmp_path):
 
 def test_control_characters_are_spelt_out_everywhere(tmp_path, capsys):
     name, labels = "a\x1b[2J\u202e", ["#N/A!", "x\x07\ny"]
-    FRAME[["d"]].assign(**{name: labels * 100, "#REF!": FRAME["e"]}, y=Y).to_csv(tmp_path / "t.csv", index=False)
+    FRAME[["d"]].assign(**{name: labels * 100, "#REF!": FRAME["e"]}, y=Y).to_csv(
+        tmp_path / "t.csv", index=False
+    )
     command = ["fit", str(tmp_path / "t.csv"), "--target", "y"]
-    assert main([*command, "--plot", str(tmp_path / "p.svg"), "--out", str(tmp_path / "out.xlsx")]) == 0
+    assert (
+        main([*command, "--plot", str(tmp_path / "p.svg"), "--out", str(tmp_path / "out.xlsx")])
+        == 0
+    )
     shown = r"a\x1b[2J\u202e=x\x07\ny"
     assert shown in capsys.readouterr().out and shown in (tmp_path / "p.svg").read_text("utf-8")
     assert ElementTree.parse(tmp_path / "p.svg").getroot().tag.endswith("svg")
-    cells = {cell.value: cell.data_type for cell in openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]}
+    cells = {
+        cell.value: cell.data_type
+        for cell in openpyxl.load_workbook(tmp_path / "out.xlsx").active["A"]
+    }
     assert cells[shown] == cells["#REF!"] == "s"
     assert main(["fit", name, "--target", "y"]) == 1
     with pytest.raises(SystemExit):
@@ -100,19 +136,43 @@ def test_control_characters_are_spelt_out_everywhere(tmp_path, capsys):
 
 def test_na_reaches_the_reader(tmp_path, capsys):
     FRAME.assign(y=Y.mask(Y.index < 5, -999)).to_csv(tmp_path / "t.csv", index=False)
-    assert main(["fit", str(tmp_path / "t.csv"), "--target", "y", "--na", "-999", "-", "--drop-missing", "--json"]) == 0
+    assert (
+        main(
+            [
+                "fit",
+                str(tmp_path / "t.csv"),
+                "--target",
+                "y",
+                "--na",
+                "-999",
+                "-",
+                "--drop-missing",
+                "--json",
+            ]
+        )
+        == 0
+    )
     assert json.loads(capsys.readouterr().out)["n_samples"] == 195
 
 
 def test_weights_errors_and_the_intercept(tmp_path, capsys):
     weights = 1 + np.arange(200) % 3
-    frame, model = FRAME.assign(y=Y + 5, Weight=weights), sm.WLS(Y + 5, sm.add_constant(FRAME), weights)
+    frame, model = (
+        FRAME.assign(y=Y + 5, Weight=weights),
+        sm.WLS(Y + 5, sm.add_constant(FRAME), weights),
+    )
     for errors, kind in (("classical", "nonrobust"), ("robust", "HC2")):
-        found, rows = fit(frame, tmp_path, capsys, "--weights", "weight", "--errors", errors, "--intercept")
+        found, rows = fit(
+            frame, tmp_path, capsys, "--weights", "weight", "--errors", errors, "--intercept"
+        )
         expected = model.fit(cov_type=kind)
         assert found["errors"] == errors and list(rows.feature) == ["intercept", *NAMES]
-        np.testing.assert_allclose(rows[["estimate", "stderr"]], np.c_[expected.params, expected.bse])
-    assert main(["fit", str(tmp_path / "data.csv"), "--target", "y", "--intercept", "--top", "1"]) == 0
+        np.testing.assert_allclose(
+            rows[["estimate", "stderr"]], np.c_[expected.params, expected.bse]
+        )
+    assert (
+        main(["fit", str(tmp_path / "data.csv"), "--target", "y", "--intercept", "--top", "1"]) == 0
+    )
     assert re.search(r"qvalue\nintercept .*\nd .*$", capsys.readouterr().out)
 
 
@@ -126,9 +186,22 @@ def test_counts_over_unequal_times(flag, tmp_path, capsys):
     years = 1 + np.arange(200) % 7
     y = np.random.default_rng(0).poisson(years * np.exp(FRAME["d"] / 2))
     frame = FRAME[["d", "e"]].assign(y=y, t=years if flag == "--exposure" else np.log(years))
-    _, rows = fit(frame, tmp_path, capsys, "--loss", "poisson", flag, "t", "--errors", "classical", "--intercept")
+    _, rows = fit(
+        frame,
+        tmp_path,
+        capsys,
+        "--loss",
+        "poisson",
+        flag,
+        "t",
+        "--errors",
+        "classical",
+        "--intercept",
+    )
     expected = sm.Poisson(y, sm.add_constant(FRAME[["d", "e"]]), exposure=years).fit(disp=0)
-    np.testing.assert_allclose(rows[["estimate", "stderr"]], np.c_[expected.params, expected.bse], atol=1e-6)
+    np.testing.assert_allclose(
+        rows[["estimate", "stderr"]], np.c_[expected.params, expected.bse], atol=1e-6
+    )
 
 
 @pytest.mark.parametrize("classes", [["a\x07", "b", "c"], [1, 2, 10], [0.5, 1.5, 2.5]], ids=str)
@@ -137,7 +210,9 @@ def test_several_classes(classes, tmp_path, capsys):
     frame = pd.concat([FRAME[["d", "e"]].assign(y=np.array(classes)[codes])] * 2)
     flags = ["--errors", "classical"] + ["--task", "classification"] * (not text)
     found, rows = fit(frame, tmp_path, capsys, *flags)
-    expected = sm.MNLogit(np.tile(codes, 2), sm.add_constant(frame[["d", "e"]].to_numpy())).fit(disp=0)
+    expected = sm.MNLogit(np.tile(codes, 2), sm.add_constant(frame[["d", "e"]].to_numpy())).fit(
+        disp=0
+    )
     assert (found["n_features"], len(found["classes"]), len(found["intercept"])) == (2, 3, 3)
     assert list(rows["class"].astype(str)) == [str(label) for label in classes[1:] for _ in "de"]
     np.testing.assert_allclose(rows.estimate, expected.params[1:].T.ravel(), atol=1e-5)
@@ -156,15 +231,23 @@ def test_a_target_of_a_few_numbers_is_a_quantity_with_a_note(tmp_path, capsys):
 
 def test_the_program_keeps_what_it_compiles(file, tmp_path):
     settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
-    settings |= dict.fromkeys(["HOME", "XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"], str(tmp_path))
+    settings |= dict.fromkeys(
+        ["HOME", "XDG_CACHE_HOME", "WIN_PD_OVERRIDE_LOCAL_APPDATA"], str(tmp_path)
+    )
     command = [sys.executable, "-m", "gdinfer", "fit", file, "--target", "y", "--json"]
-    first, second = (subprocess.run(command, env=settings, capture_output=True, check=True) for _ in range(2))
-    assert list(tmp_path.rglob("jit_*-cache")) and first.stdout == second.stdout and not second.stderr
+    first, second = (
+        subprocess.run(command, env=settings, capture_output=True, check=True) for _ in range(2)
+    )
+    assert (
+        list(tmp_path.rglob("jit_*-cache")) and first.stdout == second.stdout and not second.stderr
+    )
 
 
 @pytest.fixture
 def environment(tmp_path, monkeypatch):
-    monkeypatch.setattr(cache.platformdirs, "user_cache_path", lambda name, appauthor: tmp_path / name)
+    monkeypatch.setattr(
+        cache.platformdirs, "user_cache_path", lambda name, appauthor: tmp_path / name
+    )
     monkeypatch.setattr(os, "environ", {})
     return os.environ
 

@@ -19,7 +19,9 @@ BUILT = {
 def test_loss_and_derivatives(name):
     loss = BUILT.get(name) or getattr(gi.losses, name)()
     x, y = np.array([-30, -2.5, 0, 0, 0.4, 1, 7]), np.array([1, -1, 1, -1, 1, 1, -1.0])
-    found = jax.jit(jax.vmap(lambda *a: (loss(*a), jax.grad(loss)(*a), jax.grad(jax.grad(loss))(*a))))(x, y)
+    found = jax.jit(
+        jax.vmap(lambda *a: (loss(*a), jax.grad(loss)(*a), jax.grad(jax.grad(loss))(*a)))
+    )(x, y)
     np.testing.assert_allclose(found, oracles.LOSSES[name](x, y), atol=1e-12)
 
 
@@ -29,7 +31,11 @@ def _mcp(z):
 
 def _scad(z, a=3.7, s=0.7):
     z = np.abs(z)
-    return np.select([z <= s, z <= a * s], [s * z, (2 * a * s * z - z**2 - s**2) / (2 * (a - 1))], s**2 * (a + 1) / 2)
+    return np.select(
+        [z <= s, z <= a * s],
+        [s * z, (2 * a * s * z - z**2 - s**2) / (2 * (a - 1))],
+        s**2 * (a + 1) / 2,
+    )
 
 
 PENALTIES = {
@@ -39,7 +45,10 @@ PENALTIES = {
     "box": (gi.prox.box(-1, 2), lambda z: np.where((z < -1) | (z > 2), np.inf, 0)),
     "mcp": (gi.prox.mcp(0.7), _mcp),
     "scad": (gi.prox.scad(0.7), _scad),
-    "smooth": (gi.prox.from_penalty(lambda z: jnp.cosh(z - 1), 0.5), lambda z: 0.5 * np.cosh(z - 1)),
+    "smooth": (
+        gi.prox.from_penalty(lambda z: jnp.cosh(z - 1), 0.5),
+        lambda z: 0.5 * np.cosh(z - 1),
+    ),
 }
 APPLY = jax.jit(lambda prox, x, step_size: prox(x, step_size))
 
@@ -55,7 +64,10 @@ def test_prox_minimises_its_objective(name, x, step_size):
 
 
 def test_multinomial_loss_and_misclassification():
-    logits, labels = np.array([[800.0, -3], [-900, -800], [0.3, 1.2], [0, 0]]), np.array([2, 0, 2, 1])
+    logits, labels = (
+        np.array([[800.0, -3], [-900, -800], [0.3, 1.2], [0, 0]]),
+        np.array([2, 0, 2, 1]),
+    )
     expected = -special.log_softmax(np.pad(logits, ((0, 0), (1, 0))), 1)[np.arange(4), labels]
     np.testing.assert_allclose(jax.vmap(gi.losses.multinomial())(logits, labels), expected)
     np.testing.assert_allclose(jax.vmap(gi.losses.zero_one())(logits, labels), [1, 0, 0, 2 / 3])

@@ -12,7 +12,9 @@ from gdinfer.cli import main
 
 ROOT = pathlib.Path(__file__).parents[1]
 PAGES = [
-    page for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))) if "```python" in page.read_text("utf-8")
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text("utf-8")
 ]
 
 

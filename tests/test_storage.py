@@ -27,7 +27,9 @@ def test_version_one_opens_whole_and_round_trips(kind, tmp_path):
         for name in set(raw.files) - {"gdinfer"}:
             field, _, inner = name.partition(".")
             value = getattr(result, field)
-            np.testing.assert_array_equal(getattr(value, inner) if inner else value, raw[name], strict=True)
+            np.testing.assert_array_equal(
+                getattr(value, inner) if inner else value, raw[name], strict=True
+            )
     assert repr(result).startswith(kind.title())
     gi.save(result, tmp_path / "copy")
     assert_same(gi.load(tmp_path / "copy"), result)
@@ -37,7 +39,9 @@ def test_stored_path_still_gives_its_intervals():
     A, y, _ = data(m=12, n=6)
     literal = oracles.algorithm_one(A, y, np.zeros(6), [0.1] * 3, oracles.LOSSES["squared"])
     found = gi.load(FIXTURES / "path-v1.npz").intervals(bias=1)
-    np.testing.assert_allclose(found.upper, literal.debiased + 1.959963984540054 * literal.sigma[:, None])
+    np.testing.assert_allclose(
+        found.upper, literal.debiased + 1.959963984540054 * literal.sigma[:, None]
+    )
 
 
 def test_a_batch_of_version_one_serves_as_a_new_one_does():
@@ -65,7 +69,9 @@ def test_version_two_is_written_as_it_was_stored(kind, tmp_path):
 def test_a_stored_state_goes_on_as_it_did():
     path = write_v2.second_half(gi.load(FIXTURES / "state-v2.npz"))
     assert path.steps[-1] == 24 and np.isfinite(path.debiased).all()
-    assert_same(path, gi.load(FIXTURES / "resumed-v2.npz"), 1e-4)  # the slots' tables are in float32
+    assert_same(
+        path, gi.load(FIXTURES / "resumed-v2.npz"), 1e-4
+    )  # the slots' tables are in float32
 
 
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
@@ -115,7 +121,9 @@ def test_a_head_of_the_users_class_comes_back_with_a_pattern(tmp_path):
         gi.load(file, head=Layer(np.zeros(3), jnp.tanh))
 
 
-@pytest.mark.parametrize("name", ["path-v1", "paths-v1", "theory-v1", "study-v1", "path-v2", "state-v2"])
+@pytest.mark.parametrize(
+    "name", ["path-v1", "paths-v1", "theory-v1", "study-v1", "path-v2", "state-v2"]
+)
 def test_any_array_that_was_cut_or_dropped_is_refused(name, tmp_path):
     with np.load(FIXTURES / f"{name}.npz") as stored:
         arrays = dict(stored)
@@ -125,7 +133,9 @@ def test_any_array_that_was_cut_or_dropped_is_refused(name, tmp_path):
         axes = [0] if member == "coordinate_coverage" else range(array.ndim if array.size else 0)
         for edited in [rest, *(rest | {member: np.delete(array, 0, axis)} for axis in axes)]:
             np.savez(tmp_path / "edited.npz", **edited)
-            with pytest.raises(ValueError, match="not written" if member == "gdinfer" else "damaged"):
+            with pytest.raises(
+                ValueError, match="not written" if member == "gdinfer" else "damaged"
+            ):
                 gi.load(tmp_path / "edited.npz")
 
 

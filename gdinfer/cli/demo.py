@@ -24,16 +24,25 @@ def run(options: argparse.Namespace) -> None:
     truth = (np.mean((np.asarray(path.iterates) - signal) ** 2, axis=1) + 1) / 2
     lower, upper = np.asarray(intervals.lower[best - 1]), np.asarray(intervals.upper[best - 1])
 
-    print("Linear regression: 1200 samples, 1000 features, 50 steps of gradient descent, no hold-out.\n")
+    print(
+        "Linear regression: 1200 samples, 1000 features, 50 steps of gradient descent, no hold-out.\n"
+    )
     print("step  training loss  estimated test error    95% interval  true test error")
-    errors = [risk_interval(descent, A, y, init=init, step=step) for step in sorted({1, 2, 5, 20, 35, 50, best})]
+    errors = [
+        risk_interval(descent, A, y, init=init, step=step)
+        for step in sorted({1, 2, 5, 20, 35, 50, best})
+    ]
     for found in errors:
         row, bounds = int(found.step) - 1, f"[{found.lower:.3f}, {found.upper:.3f}]"
-        print(f"{row + 1:4}  {path.train_loss[row]:13.3f}  {found.estimate:20.3f}  {bounds:>14}  {truth[row]:15.3f}")
+        print(
+            f"{row + 1:4}  {path.train_loss[row]:13.3f}  {found.estimate:20.3f}  {bounds:>14}  {truth[row]:15.3f}"
+        )
     print(f"\nBest step: {best} by the estimate, {truth.argmin() + 1} by the truth.\n")
     print("coefficient   true  estimate      95% interval")
     for j in range(5):
-        print(f"{j:11}  {signal[j]:5.2f}  {intervals.estimate[best - 1, j]:8.2f}  [{lower[j]:6.2f}, {upper[j]:6.2f}]")
+        print(
+            f"{j:11}  {signal[j]:5.2f}  {intervals.estimate[best - 1, j]:8.2f}  [{lower[j]:6.2f}, {upper[j]:6.2f}]"
+        )
     print(
         f"\n{np.mean((lower <= signal) & (signal <= upper)):.1%} of the 1000 intervals at step {best} cover the truth."
     )

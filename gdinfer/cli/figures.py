@@ -11,7 +11,9 @@ def figure_file(name: str) -> pathlib.Path:
     """Check a figure's file name before the work starts."""
     path = require_writable(name)
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
-        raise ValueError(f"Cannot tell the format of the figure {name}. End its name in .png, .pdf or .svg.")
+        raise ValueError(
+            f"Cannot tell the format of the figure {name}. End its name in .png, .pdf or .svg."
+        )
     return path
 
 

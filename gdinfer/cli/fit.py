@@ -16,7 +16,7 @@ from gdinfer.cli.figures import figure_file, save_figure
 from gdinfer.cli.report import figure, report
 from gdinfer.files.export import table_file, write_table
 from gdinfer.files.reading import Table, read_table
-from gdinfer.inference.intervals import require_level
+from gdinfer.intervals.confidence import require_level
 from gdinfer.tables.estimators import GDClassifier, GDRegressor
 from gdinfer.tables.objective import CLASSIFICATION_LOSSES, REGRESSION_LOSSES
 
@@ -41,18 +41,26 @@ def run(options: argparse.Namespace) -> None:
     if out and out.exists() and source.exists() and out.samefile(source):
         raise ValueError("--out would overwrite the input file. Choose another name.")
     if options.exposure and options.loss != "poisson":
-        raise ValueError("--exposure is for counts. Add --loss poisson, or give the column as --offset.")
+        raise ValueError(
+            "--exposure is for counts. Add --loss poisson, or give the column as --offset."
+        )
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", cache.NOISE)
-        table = read_table(source, options.target, **{name: getattr(options, name) for name in _READING})
+        table = read_table(
+            source, options.target, **{name: getattr(options, name) for name in _READING}
+        )
         estimator, y = _problem(table, options)
         try:
             estimator.fit(table.features, y, sample_weight=table.weights, offset=table.offset)
-            summary = estimator.summary(options.level, errors=options.errors, intercept=options.intercept)
+            summary = estimator.summary(
+                options.level, errors=options.errors, intercept=options.intercept
+            )
         except ValueError as error:
             raise ValueError(_with_flags(error)) from None
-        intercepts = options.intercept & (np.arange(len(summary)) % (len(estimator.coef_names_) + 1) == 0)
+        intercepts = options.intercept & (
+            np.arange(len(summary)) % (len(estimator.coef_names_) + 1) == 0
+        )
         if out:
             write_table(summary, out)
         if plot:
@@ -79,7 +87,9 @@ def _problem(table: Table, options: argparse.Namespace) -> tuple[Any, pd.Series]
     y, task, loss = table.target, options.task, options.loss
     values, text = list(y.unique()), y.dtype.kind != "f"
     if len(values) == 1:
-        raise ValueError(f"The target {y.name!r} is {listing(values)} in every row, so there is nothing to predict.")
+        raise ValueError(
+            f"The target {y.name!r} is {listing(values)} in every row, so there is nothing to predict."
+        )
     if task is None and (loss in REGRESSION_LOSSES) != (loss in CLASSIFICATION_LOSSES):
         task = "regression" if loss in REGRESSION_LOSSES else "classification"
     labels = task == "classification" if task else len(values) <= (_FEW_CLASSES if text else 2)
@@ -91,7 +101,9 @@ def _problem(table: Table, options: argparse.Namespace) -> tuple[Any, pd.Series]
     if labels and not text and len(values) > 2:
         whole = (y % 1 == 0).all() and y.abs().max() < 2**53
         if not whole and len(values) > _FEW_CLASSES:
-            raise ValueError(f"The target {y.name!r} has {len(values)} values with fractions. Use --task regression.")
+            raise ValueError(
+                f"The target {y.name!r} has {len(values)} values with fractions. Use --task regression."
+            )
         y = y.astype(int if whole else str)
     estimator = (GDClassifier if labels else GDRegressor)(
         **({"loss": loss} if loss else {}),
@@ -104,11 +116,19 @@ def _problem(table: Table, options: argparse.Namespace) -> tuple[Any, pd.Series]
 
 
 def _notes(table: Table, options: argparse.Namespace, labels: bool) -> list[str]:
-    levels = {name: column.cat.categories for name, column in table.features.select_dtypes("category").items()}
-    notes = [f"Read {name!r} as {len(x)} categories, each compared with {quoted(x[0])}." for name, x in levels.items()]
+    levels = {
+        name: column.cat.categories
+        for name, column in table.features.select_dtypes("category").items()
+    }
+    notes = [
+        f"Read {name!r} as {len(x)} categories, each compared with {quoted(x[0])}."
+        for name, x in levels.items()
+    ]
     y = table.target
     if not (labels or options.task or options.loss) and y.nunique() <= 10 and (y % 1 == 0).all():
-        notes.append(f"Took the target's {y.nunique()} values as numbers. For classes, give --task classification.")
+        notes.append(
+            f"Took the target's {y.nunique()} values as numbers. For classes, give --task classification."
+        )
     return table.notes + notes
 
 

@@ -27,11 +27,15 @@ def _task(found: dict[str, Any]) -> str:
     return f"classification of {listing(others)} against {listing([first])}"
 
 
-def report(found: dict[str, Any], features: pd.DataFrame, intercepts: pd.DataFrame, top: int) -> str:
+def report(
+    found: dict[str, Any], features: pd.DataFrame, intercepts: pd.DataFrame, top: int
+) -> str:
     """From the facts that `--json` prints, and the summary's two kinds of row."""
 
     def wrapped(text: str, lead: str) -> str:
-        return textwrap.fill(printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead))
+        return textwrap.fill(
+            printable(text), 100, initial_indent=lead, subsequent_indent=" " * len(lead)
+        )
 
     error = f"{found['risk']:.4g} ({found['loss']} loss"
     if found["loss"] == "squared" and len(found["classes"] or ()) <= 2:
@@ -48,16 +52,24 @@ def report(found: dict[str, Any], features: pd.DataFrame, intercepts: pd.DataFra
     ]
     if "units" in features:
         kind = "robust " * (found["errors"] == "robust")
-        lines.append(f"Strongest features, with {100 * found['level']:g}% {kind}intervals ({features.units.iloc[0]}):")
+        lines.append(
+            f"Strongest features, with {100 * found['level']:g}% {kind}intervals ({features.units.iloc[0]}):"
+        )
     elif "pvalue" in features or "feature_pvalue" in features:
         lines.append("Strongest features:")
     else:
         lines.append("Largest coefficients, in each feature's own units:")
     columns = ["estimate", "lower", "upper"] if "estimate" in features else ["coef"]
-    columns += [name for name in ("pvalue", "qvalue", "feature_pvalue", "feature_qvalue", "note") if name in features]
+    columns += [
+        name
+        for name in ("pvalue", "qvalue", "feature_pvalue", "feature_qvalue", "note")
+        if name in features
+    ]
     rows = _shown(features).head(top)
     rows = pd.concat([_shown(intercepts), rows]) if len(intercepts) else rows
-    lines.append(rows[columns].to_string(float_format="{:.4g}".format, na_rep="-", index_names=False))
+    lines.append(
+        rows[columns].to_string(float_format="{:.4g}".format, na_rep="-", index_names=False)
+    )
     lines += ["", *(wrapped(message, "Warning: ") for message in found["warnings"])]
     return "\n".join(lines).rstrip()
 
@@ -65,7 +77,9 @@ def report(found: dict[str, Any], features: pd.DataFrame, intercepts: pd.DataFra
 def figure(estimator: Any, features: pd.DataFrame, top: int) -> Figure:
     from gdinfer import plots  # which loads the whole library
 
-    drawn = Figure(figsize=(10, max(3.6, 1.2 + 0.2 * min(top, len(features)))), layout="constrained")
+    drawn = Figure(
+        figsize=(10, max(3.6, 1.2 + 0.2 * min(top, len(features)))), layout="constrained"
+    )
     left, right = drawn.subplots(1, 2)
     plots.risk(estimator, ax=left)
     rows = _shown(features).head(top)

@@ -14,5 +14,7 @@ from gdinfer.experiments.reproduction import reproduce
 def run(options: argparse.Namespace) -> None:
     names = FIGURES if options.name == "all" else (options.name,)
     say = functools.partial(print, flush=True)
-    reproduce(names, pathlib.Path(options.out), options.replications, options.features, options.seed, say)
+    reproduce(
+        names, pathlib.Path(options.out), options.replications, options.features, options.seed, say
+    )
     say(f"\nWrote {', '.join(f'{name}.png' for name in names)} and results.md to {options.out}")

@@ -95,7 +95,9 @@ class Descent:
     minibatch: bool = dataclasses.field(init=False)
     head_values: tuple[Any, ...] = dataclasses.field(init=False)
     head_layout: HeadLayout | None = dataclasses.field(init=False)
-    schedules: tuple[Any, Any] = dataclasses.field(init=False)  # what continues `step_size` and `momentum` past T
+    schedules: tuple[Any, Any] = dataclasses.field(
+        init=False
+    )  # what continues `step_size` and `momentum` past T
 
     def __init__(
         self,
@@ -118,12 +120,22 @@ class Descent:
         if optimizer is None and step_size is None:
             raise ValueError("Descent needs a step_size, or an optax optimizer.")
         if optimizer is not None and (step_size is not None or momentum is not None):
-            raise ValueError("An optimizer sets its own step size and momentum. Drop step_size and momentum.")
-        if optimizer is not None and not (hasattr(optimizer, "init") and hasattr(optimizer, "update")):
-            raise TypeError(f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}.")
+            raise ValueError(
+                "An optimizer sets its own step size and momentum. Drop step_size and momentum."
+            )
+        if optimizer is not None and not (
+            hasattr(optimizer, "init") and hasattr(optimizer, "update")
+        ):
+            raise TypeError(
+                f"optimizer must be an optax optimiser, such as optax.adam(0.1), not {optimizer!r}."
+            )
         if not isinstance(intercept, bool | np.bool_):
-            raise TypeError("intercept must be True or False. Give its starting value as intercept_init.")
-        fraction = parameter(batch_fraction, "batch_fraction", lambda f: (f > 0) & (f <= 1), "in (0, 1]")
+            raise TypeError(
+                "intercept must be True or False. Give its starting value as intercept_init."
+            )
+        fraction = parameter(
+            batch_fraction, "batch_fraction", lambda f: (f > 0) & (f <= 1), "in (0, 1]"
+        )
         start = parameter(intercept_init, "intercept_init")
         rate = nonnegative(intercept_rate, "intercept_rate")
         head_rate = nonnegative(head_rate, "head_rate")
@@ -134,14 +146,22 @@ class Descent:
                 "With outputs=k, intercept_init may hold k."
             )
         if not intercept and not traced(start) and start.any():
-            raise ValueError("intercept_init has no effect without intercept=True. Set that, or drop it.")
+            raise ValueError(
+                "intercept_init has no effect without intercept=True. Set that, or drop it."
+            )
         function = as_function(loss, "loss")
         if head is not None and not takes(function, "head"):
-            raise TypeError(f"The loss {function.name} cannot see the head. Write it as (prediction, target, head).")
+            raise TypeError(
+                f"The loss {function.name} cannot see the head. Write it as (prediction, target, head)."
+            )
         if function.targets == "classes" and outputs is None:
-            raise ValueError("The multinomial loss needs outputs=k, where k is the number of classes less one.")
+            raise ValueError(
+                "The multinomial loss needs outputs=k, where k is the number of classes less one."
+            )
         values, layout = ((), None) if head is None else split_head(head)
-        continues = callable(step_size) and not failure(step_size, jax.ShapeDtypeStruct((), np.int32))
+        continues = callable(step_size) and not failure(
+            step_size, jax.ShapeDtypeStruct((), np.int32)
+        )
         self.__dict__.update(
             loss=function,
             steps=steps,
@@ -159,7 +179,10 @@ class Descent:
             minibatch=traced(fraction) or bool(fraction < 1),
             head_values=values,
             head_layout=layout,
-            schedules=(step_size if continues else None, _nesterov if isinstance(momentum, str) else None),
+            schedules=(
+                step_size if continues else None,
+                _nesterov if isinstance(momentum, str) else None,
+            ),
         )
 
     @property
@@ -173,7 +196,9 @@ class Descent:
         def value(table: Callable[[Any], Array], schedule: Any) -> Array:
             listed = table(jnp.minimum(clock.age if schedule else clock.entry, self.steps - 1))
             if schedule:  # a schedule computes in the precision of its count
-                listed = jnp.where(clock.age < self.steps, listed, schedule(jnp.asarray(clock.age, int)))
+                listed = jnp.where(
+                    clock.age < self.steps, listed, schedule(jnp.asarray(clock.age, int))
+                )
             return jnp.asarray(listed, dtype)
 
         return Tick(clock.step, *map(value, (self.step_size_at, self.momentum_at), self.schedules))
@@ -198,7 +223,9 @@ class Descent:
     def tree_unflatten(cls, structure: tuple[Any, ...], leaves: Any) -> "Descent":
         descent = object.__new__(cls)
         descent.__dict__.update(zip(_LEAVES + _STRUCTURE, (*leaves, *structure), strict=True))
-        descent.__dict__["head"] = descent.head_layout and descent.head_layout.filled(descent.head_values)
+        descent.__dict__["head"] = descent.head_layout and descent.head_layout.filled(
+            descent.head_values
+        )
         return descent
 
     def __repr__(self) -> str:
@@ -210,8 +237,12 @@ class Descent:
             "intercept": self.intercept or None,
             "outputs": self.outputs,
         }
-        shown = "".join(f", {name}={brief(value)}" for name, value in options.items() if value is not None)
-        shown += "".join(f", {name}=..." for name in ("optimizer", "head") if getattr(self, name) is not None)
+        shown = "".join(
+            f", {name}={brief(value)}" for name, value in options.items() if value is not None
+        )
+        shown += "".join(
+            f", {name}=..." for name in ("optimizer", "head") if getattr(self, name) is not None
+        )
         return f"Descent({self.loss!r}, steps={self.steps}{shown})"
 
 
@@ -242,7 +273,9 @@ def _at(values: Any, index: Any, default: float) -> Array:
 
 def _per_step(values: Any, name: str, steps: int) -> Any:
     if values.ndim and len(values) != steps:
-        raise ValueError(f"{name} has {len(values)} values for {steps} steps. Give one number, or one per step.")
+        raise ValueError(
+            f"{name} has {len(values)} values for {steps} steps. Give one number, or one per step."
+        )
     return values
 
 
@@ -250,7 +283,11 @@ def _step_sizes(step_size: Any, steps: int, traceable: bool) -> Any:
     if hasattr(step_size, "init"):
         raise TypeError("step_size is an optax optimiser. Pass it as optimizer= instead.")
     if callable(step_size):
-        step_size = jax.vmap(step_size)(jnp.arange(steps)) if traceable else list(map(step_size, range(steps)))
+        step_size = (
+            jax.vmap(step_size)(jnp.arange(steps))
+            if traceable
+            else list(map(step_size, range(steps)))
+        )
     return _per_step(nonnegative(step_size, "step_size"), "step_size", steps)
 
 
@@ -263,4 +300,8 @@ def _momenta(momentum: Any, steps: int) -> Any:
         if momentum != "nesterov":
             raise ValueError(f'momentum must be a number or "nesterov", but is {momentum!r}.')
         momentum = _nesterov(np.arange(steps))
-    return _per_step(parameter(momentum, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)"), "momentum", steps)
+    return _per_step(
+        parameter(momentum, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)"),
+        "momentum",
+        steps,
+    )

@@ -31,7 +31,10 @@ class HeadLayout:
     def filled(self, values: Any, *, constants: bool = True) -> Any:
         """The head with these trained leaves. Without `constants`, None stands for the others."""
         remaining = iter(values)
-        leaves = [next(remaining) if leaf is None else leaf if constants else None for leaf in self.constants]
+        leaves = [
+            next(remaining) if leaf is None else leaf if constants else None
+            for leaf in self.constants
+        ]
         return jax.tree.unflatten(self.structure, leaves)
 
 
@@ -44,7 +47,9 @@ def split_head(head: Any) -> tuple[tuple[Any, ...], HeadLayout]:
     leaves, structure = jax.tree.flatten(head)
     values, constants = [], []
     for leaf in leaves:
-        trained = isinstance(leaf, int | float | np.number | np.ndarray | Array) and not isinstance(leaf, bool)
+        trained = isinstance(leaf, int | float | np.number | np.ndarray | Array) and not isinstance(
+            leaf, bool
+        )
         if trained and not _is_real(leaf):
             raise TypeError(
                 f"head holds an array of {jnp.result_type(leaf)}, which cannot be trained. Keep masks, random keys "
@@ -59,7 +64,9 @@ def split_head(head: Any) -> tuple[tuple[Any, ...], HeadLayout]:
         if trained:
             values.append(jnp.asarray(leaf, float) if traced(leaf) else np.asarray(leaf, float))
     if not values:
-        raise ValueError(f"head has no numbers to train: it is {head!r}. Give a pytree of arrays, or drop it.")
+        raise ValueError(
+            f"head has no numbers to train: it is {head!r}. Give a pytree of arrays, or drop it."
+        )
     layout = HeadLayout(structure, tuple(constants))
     require_finite(layout.filled(values, constants=False), "head")
     return tuple(values), layout

@@ -20,14 +20,18 @@ def _on_each(optimizer: Any) -> Any:
 
     def update(gradients: Any, states: list[Any], parameters: Any) -> tuple[Any, list[Any]]:
         leaves, structure = jax.tree.flatten(gradients)
-        changes, after = zip(*map(optimizer.update, leaves, states, jax.tree.leaves(parameters)), strict=True)
+        changes, after = zip(
+            *map(optimizer.update, leaves, states, jax.tree.leaves(parameters)), strict=True
+        )
         return jax.tree.unflatten(structure, changes), list(after)
 
     return optax.GradientTransformation(init, update)  # type: ignore[arg-type]
 
 
 def _first_step(optimizer: Any, parameters: Any) -> Any:
-    return optax.apply_updates(parameters, optimizer.update(parameters, optimizer.init(parameters), parameters)[0])
+    return optax.apply_updates(
+        parameters, optimizer.update(parameters, optimizer.init(parameters), parameters)[0]
+    )
 
 
 @functools.lru_cache(maxsize=64)
@@ -47,20 +51,26 @@ def _checked(optimizer: Any, structure: Any, shapes: tuple[Any, ...]) -> tuple[A
 def _runnable(optimizer: Any, parameters: Any) -> tuple[Any, Any]:
     """The optimiser in a form that takes these parameters, and the shapes of its state."""
     leaves, structure = jax.tree.flatten(parameters)
-    return _checked(optimizer, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves))
+    return _checked(
+        optimizer, structure, tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
+    )
 
 
 def _flat(state: Any, template: Any) -> tuple[Array, ...]:
     pairs = zip(jax.tree.leaves(state), jax.tree.leaves(template), strict=True)
-    return tuple(jax.random.key_data(x) if is_key(like) else jnp.asarray(x, like.dtype) for x, like in pairs)
+    return tuple(
+        jax.random.key_data(x) if is_key(like) else jnp.asarray(x, like.dtype) for x, like in pairs
+    )
 
 
-def initial_memory(optimizer: Any, parameters: Any) -> tuple[Array, ...]:
+def initial_optimizer_state(optimizer: Any, parameters: Any) -> tuple[Array, ...]:
     optimizer, template = _runnable(optimizer, parameters)
     return _flat(optimizer.init(parameters), template)
 
 
-def changes(optimizer: Any, gradients: Any, memory: tuple[Array, ...], parameters: Any) -> tuple[Any, Any]:
+def changes(
+    optimizer: Any, gradients: Any, memory: tuple[Array, ...], parameters: Any
+) -> tuple[Any, Any]:
     """What the optimiser adds to the parameters, and its new memory."""
     optimizer, template = _runnable(optimizer, parameters)
     first, structure = jax.tree.flatten(optimizer.init(parameters))
@@ -72,10 +82,13 @@ def changes(optimizer: Any, gradients: Any, memory: tuple[Array, ...], parameter
     return change, _flat(state, template)
 
 
-def memory_names(optimizer: Any, parameters: Any) -> list[str]:
+def state_names(optimizer: Any, parameters: Any) -> list[str]:
     """The name and shape of each array of the memory. Optimisers that agree in these can take over from each other."""
     template = _runnable(optimizer, parameters)[1]
-    return [f"{jax.tree_util.keystr(place)}{leaf.shape}" for place, leaf in jax.tree.leaves_with_path(template)]
+    return [
+        f"{jax.tree_util.keystr(place)}{leaf.shape}"
+        for place, leaf in jax.tree.leaves_with_path(template)
+    ]
 
 
 def coordinate_axes(optimizer: Any, parameters: Any) -> dict[int, int]:
@@ -92,5 +105,7 @@ def coordinate_axes(optimizer: Any, parameters: Any) -> dict[int, int]:
         i: axis
         for i, (leaf, other) in enumerate(zip(jax.tree.leaves(template), grown, strict=True))
         for axis, size in enumerate(leaf.shape)
-        if jnp.issubdtype(leaf.dtype, jnp.floating) and size == n and (fixed or other.shape[axis : axis + 1] != (n,))
+        if jnp.issubdtype(leaf.dtype, jnp.floating)
+        and size == n
+        and (fixed or other.shape[axis : axis + 1] != (n,))
     }

@@ -39,13 +39,19 @@ def off_zero(x: Array) -> Array:
     return jnp.where(x == 0, x + jnp.finfo(x.dtype).eps ** 2, x)
 
 
-def _value(descent: Descent, loss: Function, prediction: Array, target: Any, head: Any, t: Any) -> Array:
-    return scalar_value(loss, prediction, target, t + 1, descent.head_layout and descent.head_layout.filled(head))
+def _value(
+    descent: Descent, loss: Function, prediction: Array, target: Any, head: Any, t: Any
+) -> Array:
+    return scalar_value(
+        loss, prediction, target, t + 1, descent.head_layout and descent.head_layout.filled(head)
+    )
 
 
 def row_losses(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) -> Array:
     """The loss of every row, at the step of index t."""
-    return over_rows(lambda f, p, target: _value(descent, f, p, target, head, t), descent.loss, predictions, y)
+    return over_rows(
+        lambda f, p, target: _value(descent, f, p, target, head, t), descent.loss, predictions, y
+    )
 
 
 def assess(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) -> Assessment:
@@ -56,7 +62,9 @@ def assess(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) -> A
     return Assessment(values.mean(), root(values.var() / max(len(values) - 1, 1)), by_output(slope))
 
 
-def row_derivatives(descent: Descent, loss: Function, prediction: Array, target: Any, head: Any, t: Any) -> Any:
+def row_derivatives(
+    descent: Descent, loss: Function, prediction: Array, target: Any, head: Any, t: Any
+) -> Any:
     """∂₁L, the (k, k) ∂₁₁L and the head's gradient, for one row."""
 
     def slope(p: Array) -> tuple[Array, Any]:
@@ -67,22 +75,36 @@ def row_derivatives(descent: Descent, loss: Function, prediction: Array, target:
     return first, curvature.reshape(prediction.size, prediction.size), by_head
 
 
-def derivatives(descent: Descent, predictions: Array, y: Any, head: Any, weights: Array | None, t: Any) -> Derivatives:
+def derivatives(
+    descent: Descent, predictions: Array, y: Any, head: Any, weights: Array | None, t: Any
+) -> Derivatives:
     """The derivatives for every row."""
-    predictions = predictions if descent.loss.vetted else off_zero(predictions)
+    predictions = predictions if descent.loss.known_continuous else off_zero(predictions)
     found = over_rows(
-        lambda f, p, target: row_derivatives(descent, f, p, target, head, t), descent.loss, predictions, y
+        lambda f, p, target: row_derivatives(descent, f, p, target, head, t),
+        descent.loss,
+        predictions,
+        y,
     )
     if weights is not None:
         # A row of weight 0 is absent, even where its loss overflows.
-        found = jax.tree.map(lambda x: jax.vmap(lambda w, row: jnp.where(w == 0, 0, w * row))(weights, x), found)
+        found = jax.tree.map(
+            lambda x: jax.vmap(lambda w, row: jnp.where(w == 0, 0, w * row))(weights, x), found
+        )
     slope, curvature, by_head = found
-    return Derivatives(slope, jnp.moveaxis(curvature, 0, -1), tuple(leaf.sum(0) for leaf in by_head))
+    return Derivatives(
+        slope, jnp.moveaxis(curvature, 0, -1), tuple(leaf.sum(0) for leaf in by_head)
+    )
 
 
-def step_weights(descent: Descent, weights: Array | None, key: Any, t: Any, like: Array) -> Array | None:
+def step_weights(
+    descent: Descent, weights: Array | None, key: Any, t: Any, like: Array
+) -> Array | None:
     """One step's row weights: `weights` times the minibatch's mask, or None if all are 1."""
     if not descent.minibatch:
         return weights
-    chosen = jax.random.uniform(derived_key(key, t), like.shape[:1], jnp.float32) < descent.batch_fraction
+    chosen = (
+        jax.random.uniform(derived_key(key, t), like.shape[:1], jnp.float32)
+        < descent.batch_fraction
+    )
     return chosen.astype(like.dtype) * (1 if weights is None else weights)

@@ -7,7 +7,15 @@ from jax import Array
 
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.rows import Derivatives, derivatives
-from gdinfer.descent.update import Learner, Parameters, extrapolate, fresh_learner, initial_parameters, move_of, update
+from gdinfer.descent.update import (
+    Learner,
+    Parameters,
+    extrapolate,
+    fresh_learner,
+    initial_parameters,
+    move_of,
+    update,
+)
 
 
 class Position(NamedTuple):
@@ -43,7 +51,9 @@ def descend(
     descent: Descent, A: Array, y: Any, weights: Array | None, position: Position, tick: Tick
 ) -> tuple[Position, Stride]:
     """One step, with two passes over A."""
-    found = derivatives(descent, position.at_point, y, position.learner.point.head, weights, tick.step)
+    found = derivatives(
+        descent, position.at_point, y, position.learner.point.head, weights, tick.step
+    )
     gradient = (found.slope.T @ A).T
     move = move_of(descent, whole_gradient(descent, found, gradient, A.shape[1]), tick)
     learner = update(descent, position.learner, move, tick)

@@ -25,7 +25,11 @@ class Parameters(NamedTuple):
     def offset(self) -> Array:
         """The intercept, or 0, in the shape of one row's prediction."""
         shape = self.coefficients.shape[1:]
-        return jnp.zeros(shape, self.coefficients.dtype) if self.intercept is None else self.intercept.reshape(shape)
+        return (
+            jnp.zeros(shape, self.coefficients.dtype)
+            if self.intercept is None
+            else self.intercept.reshape(shape)
+        )
 
 
 class Learner(NamedTuple):
@@ -33,7 +37,7 @@ class Learner(NamedTuple):
 
     iterate: Parameters
     lookahead: Parameters | None
-    memory: tuple[Array, ...]
+    optimizer_state: tuple[Array, ...]
 
     @property
     def point(self) -> Parameters:
@@ -44,18 +48,32 @@ class Learner(NamedTuple):
 def shown(descent: Descent, parameters: Parameters) -> Any:
     """What optax sees: the coefficients alone, or a tuple of them, the intercept and the head, as far as they exist."""
     others = [] if parameters.intercept is None else [parameters.intercept]
-    others += [descent.head_layout.filled(parameters.head, constants=False)] if descent.head_layout else []
+    others += (
+        [descent.head_layout.filled(parameters.head, constants=False)]
+        if descent.head_layout
+        else []
+    )
     return (parameters.coefficients, *others) if others else parameters.coefficients
 
 
 def initial_parameters(descent: Descent, init: Array) -> Parameters:
-    intercept = jnp.full(descent.outputs or 1, descent.intercept_init, init.dtype) if descent.intercept else None
-    return Parameters(init, intercept, tuple(jnp.asarray(leaf, init.dtype) for leaf in descent.head_values))
+    intercept = (
+        jnp.full(descent.outputs or 1, descent.intercept_init, init.dtype)
+        if descent.intercept
+        else None
+    )
+    return Parameters(
+        init, intercept, tuple(jnp.asarray(leaf, init.dtype) for leaf in descent.head_values)
+    )
 
 
 def fresh_learner(descent: Descent, start: Parameters) -> Learner:
     """A learner at `start` that remembers nothing."""
-    memory = () if descent.optimizer is None else optimizer.initial_memory(descent.optimizer, shown(descent, start))
+    memory = (
+        ()
+        if descent.optimizer is None
+        else optimizer.initial_optimizer_state(descent.optimizer, shown(descent, start))
+    )
     return Learner(start, None if descent.momentum is None else start, memory)
 
 
@@ -63,8 +81,12 @@ def rule_name(descent: Descent, parameters: Parameters) -> str:
     """What the update remembers, in words. Descents that agree in it go on from each other's memory."""
     names = ["plain" if descent.momentum is None else "momentum"]
     if descent.optimizer is not None:
-        names = ["optimizer", *optimizer.memory_names(descent.optimizer, shown(descent, parameters))]
-    return " ".join(names + ["intercept"] * descent.intercept + [f"head{leaf.shape}" for leaf in parameters.head])
+        names = ["optimizer", *optimizer.state_names(descent.optimizer, shown(descent, parameters))]
+    return " ".join(
+        names
+        + ["intercept"] * descent.intercept
+        + [f"head{leaf.shape}" for leaf in parameters.head]
+    )
 
 
 def apply_prox(descent: Descent, x: Array, tick: Tick) -> Array:
@@ -85,7 +107,11 @@ def apply_prox(descent: Descent, x: Array, tick: Tick) -> Array:
     shapes = [x.shape[-1:], (), x.shape][: x.ndim + 1]
     for shape in shapes:
         if result_shape(call, jax.ShapeDtypeStruct(shape, x.dtype)) == shape:
-            return jax.vmap(call)(x.reshape(-1, *shape)).reshape(x.shape) if shape != x.shape else call(x)
+            return (
+                jax.vmap(call)(x.reshape(-1, *shape)).reshape(x.shape)
+                if shape != x.shape
+                else call(x)
+            )
     error = failure(call, jax.ShapeDtypeStruct((), x.dtype))
     raise untraceable(prox, error) or ValueError(
         f"The prox {prox.name} must return a scalar for a scalar x, or a row for a row. "
@@ -95,26 +121,39 @@ def apply_prox(descent: Descent, x: Array, tick: Tick) -> Array:
 
 def extrapolate(descent: Descent, new: Any, old: Any, tick: Tick) -> Any:
     """Carry anything linear in the iterates over to the next gradient point."""
-    return new if descent.momentum is None else jax.tree.map(lambda a, b: a + tick.momentum * (a - b), new, old)
+    return (
+        new
+        if descent.momentum is None
+        else jax.tree.map(lambda a, b: a + tick.momentum * (a - b), new, old)
+    )
 
 
 def move_of(descent: Descent, gradient: Parameters, tick: Tick) -> Parameters:
     """The move, with the intercept's and the head's own rates."""
     rates = Parameters(1, descent.intercept_rate, descent.head_rate)  # type: ignore[arg-type]
     return Parameters(
-        *(jax.tree.map(lambda g, r=r: -tick.step_size * r * g, part) for part, r in zip(gradient, rates, strict=True))
+        *(
+            jax.tree.map(lambda g, r=r: -tick.step_size * r * g, part)
+            for part, r in zip(gradient, rates, strict=True)
+        )
     )
 
 
 def update(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> Learner:
     """Apply a move."""
-    memory, changes = learner.memory, jax.tree.leaves(move)
+    memory, changes = learner.optimizer_state, jax.tree.leaves(move)
     if descent.optimizer is not None:
         gradient = shown(descent, jax.tree.map(jnp.negative, move))
-        change, memory = optimizer.changes(descent.optimizer, gradient, memory, shown(descent, learner.iterate))
+        change, memory = optimizer.changes(
+            descent.optimizer, gradient, memory, shown(descent, learner.iterate)
+        )
         changes = jax.tree.leaves(change)
     point, structure = jax.tree.flatten(learner.point)
-    moved = jax.tree.unflatten(structure, [x + c.astype(x.dtype) for x, c in zip(point, changes, strict=True)])
+    moved = jax.tree.unflatten(
+        structure, [x + c.astype(x.dtype) for x, c in zip(point, changes, strict=True)]
+    )
     iterate = moved._replace(coefficients=apply_prox(descent, moved.coefficients, tick))
-    lookahead = None if learner.lookahead is None else extrapolate(descent, iterate, learner.iterate, tick)
+    lookahead = (
+        None if learner.lookahead is None else extrapolate(descent, iterate, learner.iterate, tick)
+    )
     return Learner(iterate, lookahead, memory)

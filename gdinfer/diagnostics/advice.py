@@ -27,7 +27,9 @@ def _power_iteration(A: Array, intercept: Array) -> Array:
         x = x / jnp.maximum(jnp.linalg.norm(x), jnp.finfo(x.dtype).tiny)
         return A @ (x @ A) + intercept * x.sum() / A.shape[1]
 
-    return jnp.linalg.norm(jax.lax.fori_loop(0, 20, step, fixed_signs(len(A), A.dtype) + jnp.sin(A[:, 0]) + 0.1))
+    return jnp.linalg.norm(
+        jax.lax.fori_loop(0, 20, step, fixed_signs(len(A), A.dtype) + jnp.sin(A[:, 0]) + 0.1)
+    )
 
 
 def stable_step_size(descent: Descent, start: float, flags_of: Callable[[Descent], Array]) -> str:
@@ -46,11 +48,18 @@ def stable_step_size(descent: Descent, start: float, flags_of: Callable[[Descent
 
 
 def step_size_advice(
-    descent: Descent, A: Array, y: Any, init: Array | None, weights: Array | None, flags_of: Callable[[Descent], Array]
+    descent: Descent,
+    A: Array,
+    y: Any,
+    init: Array | None,
+    weights: Array | None,
+    flags_of: Callable[[Descent], Array],
 ) -> str:
     """The same advice, starting from one over the largest curvature of the objective at the start."""
     cast = cast_floats(descent, A.dtype)
     start = initial_position(cast, A, init)
     found = derivatives(cast, start.fitted, y, start.learner.point.head, weights, jnp.int32(0))
     curvature = float(jnp.abs(found.curvature).sum(0).max())
-    return stable_step_size(descent, 1 / ((curvature or 1) * squared_norm(A, descent.intercept)), flags_of)
+    return stable_step_size(
+        descent, 1 / ((curvature or 1) * squared_norm(A, descent.intercept)), flags_of
+    )

@@ -15,7 +15,9 @@ _PROBES = 16
 _SUMS = 12  # the most that count as few
 
 
-def probe_coupling(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> tuple[Array, Array]:
+def probe_coupling(
+    descent: Descent, learner: Learner, move: Parameters, tick: Tick
+) -> tuple[Array, Array]:
     """Whether the update mixes coordinates, and whether it couples them at all.
 
     The moves of about half the coordinates are perturbed, in several ways, and what leaks to the other half is
@@ -26,7 +28,10 @@ def probe_coupling(descent: Descent, learner: Learner, move: Parameters, tick: T
     k, n = descent.outputs or 1, inputs.shape[1]
     touched = fixed_signs(n, inputs.dtype) > 0
     touched[:2] = [True, False][:n]
-    directions = np.pad(fixed_normals((_PROBES, k, n), inputs.dtype) * touched, ((0, 0), (0, len(inputs) - k), (0, 0)))
+    directions = np.pad(
+        fixed_normals((_PROBES, k, n), inputs.dtype) * touched,
+        ((0, 0), (0, len(inputs) - k), (0, 0)),
+    )
     after, push = jax.linearize(apply, inputs)
     responses = finite_or_zero(
         jax.vmap(push)(directions) * quotient(1, jnp.abs(after - inputs[k:]).mean(1, keepdims=True))

@@ -31,7 +31,7 @@ def guarded(descent: Descent, kinked: Array, results: Any) -> Any:
         return results
     parts = [part for part in (descent.loss, descent.prox) if part is not None]
     known = [part.name for part in parts if part.kinked]
-    probed = descent.optimizer is not None or not all(part.vetted for part in parts)
+    probed = descent.optimizer is not None or not all(part.known_continuous for part in parts)
 
     @jax.custom_jvp
     def checked(values: Any, kinked: Array) -> Any:

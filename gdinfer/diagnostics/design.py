@@ -10,8 +10,9 @@ from jax import Array
 from scipy import special
 
 from gdinfer._arguments import numeric, require_finite
+from gdinfer._flags import Flag
 from gdinfer._keys import fixed_signs
-from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.diagnostics.flags import raised
 
 _FALSE_ALARM = 1e-4  # of each test in `check_design`, for Gaussian entries
 
@@ -79,7 +80,10 @@ class DesignCheck:
     problems: tuple[str, ...]
 
     def __str__(self) -> str:
-        return "\n".join(self.problems) or "A looks like independent entries of mean 0 and variance 1/n."
+        return (
+            "\n".join(self.problems)
+            or "A looks like independent entries of mean 0 and variance 1/n."
+        )
 
 
 def _correlations(unit: np.ndarray) -> tuple[float, float]:
@@ -87,7 +91,10 @@ def _correlations(unit: np.ndarray) -> tuple[float, float]:
     total = largest = 0.0
     for start in range(0, unit.shape[1], 512):
         block = np.triu(unit[:, start : start + 512].T @ unit[:, start:], 1)
-        total, largest = total + 2 * float(np.vdot(block, block)), max(largest, block.max(), -block.min())
+        total, largest = (
+            total + 2 * float(np.vdot(block, block)),
+            max(largest, block.max(), -block.min()),
+        )
     return total, float(largest)
 
 
@@ -101,7 +108,9 @@ def check_design(A: Any) -> DesignCheck:
     if isinstance(A, jax.core.Tracer):
         raise TypeError("check_design needs the values of A. Call it outside jit and vmap.")
     if A.ndim != 2 or A.shape[0] < 4 or A.shape[1] < 1:
-        raise ValueError(f"A must be a matrix with at least 4 rows and 1 column, but has shape {A.shape}.")
+        raise ValueError(
+            f"A must be a matrix with at least 4 rows and 1 column, but has shape {A.shape}."
+        )
     require_finite(A, "A")
     A = np.asarray(A, float)
     m, n = A.shape
@@ -129,13 +138,19 @@ def check_design(A: Any) -> DesignCheck:
         ),
         f"The columns differ in variance, from {spread[0]:.2g} to {spread[1]:.2g} times the mean. "
         "Standardise them, and drop constant ones.": (
-            spread[0] == 0 or np.abs(np.log(spread)).max() > 0.05 + 1.5 * z * np.sqrt(max(kurtosis - 1, 2) / m)
+            spread[0] == 0
+            or np.abs(np.log(spread)).max() > 0.05 + 1.5 * z * np.sqrt(max(kurtosis - 1, 2) / m)
         ),
         f"One row holds {share:.0%} of a column's variation, so that column is far from normal. "
-        "Drop such rare or outlying columns, or pass design=gdinfer.Correlated().": share > max(0.5, 40 / m),
+        "Drop such rare or outlying columns, or pass design=gdinfer.Correlated().": share
+        > max(0.5, 40 / m),
     }
     problems = [message for message, failed in tests.items() if failed]
     independent, scaled = not problems, bool(abs(scale - 1) <= _scale_tolerance(m, n))
     if not scaled:
-        problems.append(f"The entries have mean square {scale:.3g}/n, not 1/n. Standardise and divide by sqrt(n).")
-    return DesignCheck(independent, scaled, scale, mean, spread, excess, largest, share, tuple(problems))
+        problems.append(
+            f"The entries have mean square {scale:.3g}/n, not 1/n. Standardise and divide by sqrt(n)."
+        )
+    return DesignCheck(
+        independent, scaled, scale, mean, spread, excess, largest, share, tuple(problems)
+    )

@@ -6,14 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gdinfer._flags import Flag
 from gdinfer._kernels import finite_or_zero, quotient
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.rows import Assessment, Derivatives
 from gdinfer.descent.update import Learner, Parameters, apply_prox
-from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.diagnostics.flags import raised
 from gdinfer.onsager.past import Discarded
 
-_GAP_SHARE = 0.15  # noise that is a small part of the Onsager correction averages out, and leaves no bias
+_GAP_SHARE = (
+    0.15  # noise that is a small part of the Onsager correction averages out, and leaves no bias
+)
 _SADDLE_NOISE, _SADDLE_GAIN, _SADDLE_RISK_NOISE = 0.5, 2, 0.25
 _ERRATIC = 0.04
 _RISK_DRIFT = 0.004  # one such join costs the risk about 1% in all
@@ -41,14 +44,21 @@ class Precision(NamedTuple):
 
 
 def measure(
-    rho_tilde: Array, u: Array, risk: Assessment, train_loss: Any, interval_noise: Any, discarded: Discarded | None
+    rho_tilde: Array,
+    u: Array,
+    risk: Assessment,
+    train_loss: Any,
+    interval_noise: Any,
+    discarded: Discarded | None,
 ) -> Precision:
     """From the stacked row of ρ̃, the sums of u, and the loss at the test predictions."""
     (_, stderr, slope), m = risk, u.shape[-1]
     noise: Array | float = 0.0
     if len(rho_tilde) > 1:
         shifts = jnp.einsum("piaj,aji->p", rho_tilde[1:], u @ slope.T) / m
-        noise = quotient(jnp.sqrt(jnp.mean(shifts**2)), stderr + _GAP_SHARE * jnp.abs(risk.mean - train_loss))
+        noise = quotient(
+            jnp.sqrt(jnp.mean(shifts**2)), stderr + _GAP_SHARE * jnp.abs(risk.mean - train_loss)
+        )
     if discarded is None:
         return Precision(noise, interval_noise, 0.0, 0.0, 0.0)
     drift = quotient(jnp.abs(jnp.vdot(discarded.predictions, slope)) / m, stderr * m**0.5)
@@ -60,16 +70,22 @@ def expansion(descent: Descent, learner: Learner, move: Parameters, tick: Tick) 
     if descent.prox is None or descent.optimizer is not None:
         return 1
     x = learner.point.coefficients + move.coefficients
-    return finite_or_zero(jax.jvp(lambda x: apply_prox(descent, x, tick), (x,), (jnp.ones_like(x),))[1]).max(initial=1)
+    return finite_or_zero(
+        jax.jvp(lambda x: apply_prox(descent, x, tick), (x,), (jnp.ones_like(x),))[1]
+    ).max(initial=1)
 
 
-def is_erratic(correction: Array, earlier: Array, fitted_change: Array, change: Array, variance: Array) -> Array:
+def is_erratic(
+    correction: Array, earlier: Array, fitted_change: Array, change: Array, variance: Array
+) -> Array:
     """Whether the Onsager correction of the predictions moves far more than descent does.
 
     A test prediction changes by as much as the coefficients, in mean square. Just short of divergence the recursion,
     which describes infinitely many features, can be unstable where descent on this A is not.
     """
-    moved = jnp.mean(change**2) + jnp.mean(fitted_change**2) + jnp.finfo(change.dtype).eps * variance
+    moved = (
+        jnp.mean(change**2) + jnp.mean(fitted_change**2) + jnp.finfo(change.dtype).eps * variance
+    )
     return jnp.mean((correction - earlier) ** 2) > 8 * moved + _ERRATIC * jnp.mean(correction**2)
 
 
@@ -77,7 +93,9 @@ def saddle_gain(derivatives: Derivatives, correction: Array | None) -> Any:
     """By how much the row of most negative curvature feeds a nudge of its prediction back to itself."""
     if correction is None:
         return 0
-    leverage = jnp.sqrt(quotient(jnp.vdot(correction, correction), jnp.vdot(derivatives.slope, derivatives.slope)))
+    leverage = jnp.sqrt(
+        quotient(jnp.vdot(correction, correction), jnp.vdot(derivatives.slope, derivatives.slope))
+    )
     return -jnp.diagonal(derivatives.curvature).min() * leverage
 
 
@@ -89,7 +107,12 @@ def precision_flags(found: Precision, earlier: Array, steepest: Any, gain: Any) 
     tolerated = jnp.where(earlier & Flag.NOISY_INTERVALS == 0, 1, _SADDLE_RISK_NOISE)
     return (
         raised(found.risk_noise * steepest > tolerated, Flag.NOISY)
-        | raised((gain > _SADDLE_GAIN) & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
-        | raised((found.risk_drift > _RISK_DRIFT) | (found.row_drift > _ROW_DRIFT), Flag.POOR_APPROXIMATION)
+        | raised(
+            (gain > _SADDLE_GAIN) & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS
+        )
+        | raised(
+            (found.risk_drift > _RISK_DRIFT) | (found.row_drift > _ROW_DRIFT),
+            Flag.POOR_APPROXIMATION,
+        )
         | raised(found.interval_drift > _INTERVAL_DRIFT, Flag.COARSE_INTERVALS)
     )

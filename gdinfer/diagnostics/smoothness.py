@@ -1,65 +1,25 @@
 """Probes for the jumps and kinks that autodiff gets wrong."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdinfer._flags import Flag
 from gdinfer._functions import over_rows, take
-from gdinfer._kernels import by_output, by_unit, finite_or_zero, quotient
+from gdinfer._kernels import by_output, by_unit, quotient
 from gdinfer._keys import fixed_normals
+from gdinfer._roughness import Curve, roughness, with_derivative
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.rows import off_zero, row_derivatives
 from gdinfer.descent.update import Learner, Parameters, apply_prox
-from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.diagnostics.flags import raised
 from gdinfer.onsager.linearisation import update_map
 
-_CELLS = 48
 _ROWS = 32
 _SLIGHT = 0.05  # of an update's range: the jump that is too small to matter
-Curve = Callable[[Array], tuple[Array, Array]]
-
-
-class Roughness(NamedTuple):
-    """For each element, the size of a jump or else 0, and whether the slope jumps."""
-
-    jump: Array
-    kink: Array
-
-
-def with_derivative(function: Callable[[Array], Array]) -> Curve:
-    """Pair an elementwise function with its derivative."""
-    return lambda x: jax.jvp(function, (x,), (jnp.ones_like(x),))
-
-
-def roughness(curve: Curve, low: Array, high: Array) -> Roughness:
-    """Search an elementwise function between `low` and `high`.
-
-    Over a grid, differences of the function are compared with the integral of its derivative, and
-    the worst cell is magnified, twice. A kink's mismatch shrinks with the cell; a jump's stays.
-    """
-    grid = np.linspace(0, 1, _CELLS + 1, dtype=low.dtype)[:, None]
-
-    # The points are carried, not recomputed: XLA may round two copies differently, and `max` then has no derivative.
-    def magnify(points: Array, _: None) -> tuple[Array, tuple[Array, ...]]:
-        value, slope = jax.vmap(curve)(points)
-        start, span = points[0], (points[-1] - points[0]) / _CELLS
-        # A point at which the function fails must not hide a jump elsewhere.
-        mismatch = finite_or_zero(jnp.abs(value[1:] - value[:-1] - span * (slope[1:] + slope[:-1]) / 2))
-        bend, value, slope = map(finite_or_zero, (jnp.abs(jnp.diff(slope, axis=0)), value, slope))
-        # Neither rounding nor the steepest slope in sight can explain a jump.
-        rounding = 100 * jnp.finfo(low.dtype).eps * jnp.max(jnp.abs(value) + jnp.abs(slope * start), 0)
-        cell, steepest = start + span * (mismatch.argmax(0).astype(low.dtype) + grid), jnp.abs(slope).max(0)
-        return cell, (mismatch.max(0), rounding + 2 * span * steepest, bend.max(0), steepest)
-
-    # The uneven margins keep grid points off round numbers, where kinks live.
-    span = high - low + 1e-3 * jnp.maximum(jnp.abs(low), jnp.abs(high))
-    _, (mismatch, explained, bend, steepest) = jax.lax.scan(magnify, low + span * (1.0271 * grid - 0.0123), length=3)
-    jumps = mismatch[2] > jnp.maximum(0.4 * mismatch[1], explained[2] + 1e-4 * mismatch[0])
-    return Roughness(jnp.where(jumps, mismatch[2], 0), bend[2] > jnp.maximum(0.4 * bend[1], 1e-3 * steepest[0]))
 
 
 def _misleads(curve: Curve, zeros: Array) -> Array:
@@ -82,12 +42,16 @@ def target_flags(descent: Descent, y: Any) -> Array:
         return jnp.zeros((), np.int32)
     labels = jax.tree.leaves(y)[0]
     if descent.loss.targets == "classes":
-        return raised(((labels < 0) | (labels > descent.outputs) | (labels % 1 != 0)).any(), Flag.BAD_LABELS)
+        return raised(
+            ((labels < 0) | (labels > descent.outputs) | (labels % 1 != 0)).any(), Flag.BAD_LABELS
+        )
     accepted = jnp.abs(labels) == 1 if descent.loss.targets == "signs" else labels >= 0
     return raised(~accepted.all(), Flag.BAD_TARGETS)
 
 
-def probe_loss(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) -> tuple[Array, Array]:
+def probe_loss(
+    descent: Descent, predictions: Array, y: Any, head: Any, t: Any
+) -> tuple[Array, Array]:
     """The flags of a user's loss, and whether it has kinks: on a few rows and steps up to t, over these predictions."""
     rows = np.linspace(0, len(jax.tree.leaves(y)[0]) - 1, _ROWS).astype(int)
     loss, targets = take(descent.loss, rows), jax.tree.map(lambda column: column[rows], y)
@@ -100,8 +64,12 @@ def probe_loss(descent: Descent, predictions: Array, y: Any, head: Any, t: Any) 
         return row_derivatives(descent, function, prediction, row[0], head, row[1].astype(int))[:2]
 
     def curve(x: Array) -> tuple[Array, Array]:
-        slope, curvature = over_rows(one_row, loss, by_unit(x * directions, descent.outputs), (targets, steps))
-        return (by_output(slope) * directions).sum(0), jnp.einsum("rij,ir,jr->r", curvature, directions, directions)
+        slope, curvature = over_rows(
+            one_row, loss, by_unit(x * directions, descent.outputs), (targets, steps)
+        )
+        return (by_output(slope) * directions).sum(0), jnp.einsum(
+            "rij,ir,jr->r", curvature, directions, directions
+        )
 
     low, high = predictions.min(), predictions.max()
     if len(directions) > 1:
@@ -119,22 +87,34 @@ def _few(n: int) -> np.ndarray:
 def probe_prox(descent: Descent, inputs: Array, tick: Tick) -> tuple[Array, Array]:
     """The flags of a user's prox, and whether it has kinks: over these inputs, at this and the largest step size."""
     few, reach = _few(len(inputs)), jnp.abs(inputs).max()
-    directions, ones = _directions(len(few), descent, inputs.dtype), jnp.ones(len(few), inputs.dtype)
+    directions, ones = (
+        _directions(len(few), descent, inputs.dtype),
+        jnp.ones(len(few), inputs.dtype),
+    )
 
     def curve(step_size: Array) -> Curve:
         def along(x: Array) -> Array:
             varied = inputs.at[few].set(by_unit(x * directions, descent.outputs))
-            return (by_output(apply_prox(descent, varied, tick._replace(step_size=step_size))[few]) * directions).sum(0)
+            return (
+                by_output(apply_prox(descent, varied, tick._replace(step_size=step_size))[few])
+                * directions
+            ).sum(0)
 
         return with_derivative(along)
 
-    sizes = jnp.stack([tick.step_size, descent.step_size_at(jnp.arange(descent.steps)).max().astype(inputs.dtype)])
+    sizes = jnp.stack(
+        [tick.step_size, descent.step_size_at(jnp.arange(descent.steps)).max().astype(inputs.dtype)]
+    )
     found = jax.lax.map(lambda size: roughness(curve(size), -reach * ones, reach * ones), sizes)
     at_zero = (inputs == 0).any() & _misleads(curve(tick.step_size), 0 * ones)
-    return raised(found.jump.any(), Flag.UPDATE_JUMPS) | raised(at_zero, Flag.KINK), found.kink.any()
+    return raised(found.jump.any(), Flag.UPDATE_JUMPS) | raised(
+        at_zero, Flag.KINK
+    ), found.kink.any()
 
 
-def probe_optimizer(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> tuple[Array, Array]:
+def probe_optimizer(
+    descent: Descent, learner: Learner, move: Parameters, tick: Tick
+) -> tuple[Array, Array]:
     """Whether this step's update, in any state array, jumps as the gradient varies; and whether it has kinks."""
     apply, inputs = update_map(descent, learner, move, tick)
     few = _few(inputs.shape[1])

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
-from gdinfer.diagnostics.flags import UNSTABLE
+from gdinfer._flags import UNSTABLE
 
 _BLOW_UP = 100  # times the size of the first loss
 _REVERSALS = 4  # in a row, without dying down
@@ -37,7 +37,13 @@ class Motion(NamedTuple):
     @classmethod
     def start(cls, init: Array) -> "Motion":
         no = jnp.array(False)
-        return cls(jnp.zeros(init.size, init.dtype), jnp.zeros(3, init.dtype), jnp.zeros((), jnp.int32), no, no)
+        return cls(
+            jnp.zeros(init.size, init.dtype),
+            jnp.zeros(3, init.dtype),
+            jnp.zeros((), jnp.int32),
+            no,
+            no,
+        )
 
     def observe(self, change: Array, train_loss: Array, ceiling: Array) -> "Motion":
         change = change.ravel()
@@ -49,7 +55,13 @@ class Motion(NamedTuple):
         swinging = (reversals >= _REVERSALS) & (length > 0.98 * shortest)
         shortest = jnp.where(turned, jnp.minimum(shortest, latest), jnp.inf)
         lengths = jnp.stack([jnp.where(first > 0, first, length), length, shortest])
-        return Motion(change, lengths, reversals, swinging, self.diverged | blown | ~jnp.isfinite(train_loss + length))
+        return Motion(
+            change,
+            lengths,
+            reversals,
+            swinging,
+            self.diverged | blown | ~jnp.isfinite(train_loss + length),
+        )
 
     def swing(self, before: Array, after: Array) -> Array:
         """The mean square change of the predictions while swinging, beyond rounding; else 0."""
@@ -65,7 +77,9 @@ def is_flat(curvature: Array) -> Array:
         weakest = jnp.linalg.eigh(curvature.mean(-1))[1][:, 0]
         along = jnp.tensordot(jnp.outer(weakest, weakest), curvature)
     mean, size = along.mean(), along.size
-    rounding = 0 if len(curvature) == 1 else 100 * jnp.finfo(mean.dtype).eps * jnp.abs(curvature).mean()
+    rounding = (
+        0 if len(curvature) == 1 else 100 * jnp.finfo(mean.dtype).eps * jnp.abs(curvature).mean()
+    )
     return mean <= 3 * jnp.sqrt(jnp.maximum(along @ along / size - mean**2, 0) / size) + rounding
 
 

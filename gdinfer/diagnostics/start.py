@@ -4,10 +4,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdinfer._flags import Flag
 from gdinfer._kernels import by_output
 from gdinfer._keys import fixed_signs
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.diagnostics.flags import raised
 
 _DEVIATIONS = 4.5  # passed by chance about once in 100,000 starts
 
@@ -20,8 +21,12 @@ def fitted_start_flags(A: Array, init: Array, slope: Array, independent: bool) -
     """
     (m, n), start, u = A.shape, by_output(init), by_output(slope - slope.mean(0))
     gradient, scrambled = (((x @ A) ** 2).sum(1) for x in (u, u * fixed_signs(m, A.dtype)))
-    if not independent:  # correlation leaves few effective directions, so only a gross shortfall counts
-        return raised((n >= 20) & (start.any(1) & (gradient < 0.01 * scrambled)).any(), Flag.FITTED_START)
+    if (
+        not independent
+    ):  # correlation leaves few effective directions, so only a gross shortfall counts
+        return raised(
+            (n >= 20) & (start.any(1) & (gradient < 0.01 * scrambled)).any(), Flag.FITTED_START
+        )
     scale, squares = jnp.einsum("ij,ij->", A, A) / m, (start @ A.T) ** 2
     expected = scale * (start**2).mean(1)
     spread = jnp.maximum(2**0.5 * expected, squares.std(1)) / m**0.5

@@ -12,7 +12,8 @@ from jax.experimental import multihost_utils
 
 from gdinfer import _archive
 from gdinfer._files import FilePath
-from gdinfer.diagnostics.flags import SPOILS_ALL, warn
+from gdinfer._flags import SPOILS_ALL
+from gdinfer._reporting import warn
 from gdinfer.experiments.replication import Experiment
 
 
@@ -26,12 +27,18 @@ class Progress:
 
     @classmethod
     def empty(cls, batch: dict[str, np.ndarray], replications: int) -> "Progress":
-        summaries = {k: np.zeros((replications, *v.shape[1:]), v.dtype) for k, v in batch.items() if k != "covered"}
+        summaries = {
+            k: np.zeros((replications, *v.shape[1:]), v.dtype)
+            for k, v in batch.items()
+            if k != "covered"
+        }
         return cls(0, summaries, np.zeros(batch["covered"].shape[1:], np.int64))
 
     @property
     def shapes(self) -> dict[str, tuple[int, ...]]:
-        return {name: values.shape for name, values in self.summaries.items()} | {"covered": self.covered.shape}
+        return {name: values.shape for name, values in self.summaries.items()} | {
+            "covered": self.covered.shape
+        }
 
     def added(self, batch: dict[str, np.ndarray]) -> "Progress":
         """Progress after the next replications. An interrupt on the way leaves this one sound."""
@@ -101,7 +108,9 @@ class Checkpoint:
         self.progress = self._read() if self.file.exists() else None
         done = self.progress.done if self.progress else 0
         if jax.process_count() > 1 and np.ptp(multihost_utils.process_allgather(done)):
-            raise ValueError(f"The processes see different files at {self.file}. Use a folder that all share.")
+            raise ValueError(
+                f"The processes see different files at {self.file}. Use a folder that all share."
+            )
 
     def _refuse(self, what: str) -> ValueError:
         return ValueError(
@@ -130,7 +139,9 @@ class Checkpoint:
         if progress.shapes != Progress.empty(batch, self.settings["replications"]).shapes:
             raise _archive.damaged(self.file, "its arrays do not have the shapes of this study")
         size = min(progress.done, len(batch["flags"]))
-        old, new = ({name: values[:size] for name, values in x.items()} for x in (progress.summaries, batch))
+        old, new = (
+            {name: values[:size] for name, values in x.items()} for x in (progress.summaries, batch)
+        )
         valid = (old["flags"] | new["flags"]) & SPOILS_ALL == 0
         valid[:, 0] = True
         # Named designs and long memories hold float32 numbers, whose last bits depend on the batch size.
@@ -141,10 +152,16 @@ class Checkpoint:
         )
         # Only the coverage shows the sign of the bias. Rounding may move a coefficient or two across a bound.
         gaps = np.abs(old["coverage"] - new["coverage"])[valid]
-        if same_fits and all(same_estimates) and not (gaps > 0.01 + 2 / progress.covered[0].size).any():
+        if (
+            same_fits
+            and all(same_estimates)
+            and not (gaps > 0.01 + 2 / progress.covered[0].size).any()
+        ):
             return progress
         if not (same_fits and self.version == 1):
-            raise self._refuse("its first replications give other results, so a function or option has changed")
+            raise self._refuse(
+                "its first replications give other results, so a function or option has changed"
+            )
         kept = self.file.with_name("checkpoint-v1.npz")
         if jax.process_index() == 0:
             shutil.copyfile(self.file, kept)

@@ -38,7 +38,9 @@ def settings() -> dict[str, list[Setting]]:
     """The two rows of each figure, by the figure's name."""
     quiet, squared, sigmoid = models.normal(0.1**0.5), losses.squared(), jax.nn.sigmoid
 
-    def row(title: str, loss: Any, step_size: float, model: models.Model, l1: bool, strength: Any = None) -> Setting:
+    def row(
+        title: str, loss: Any, step_size: float, model: models.Model, l1: bool, strength: Any = None
+    ) -> Setting:
         descent = Descent(loss, steps=STEPS, step_size=step_size, prox=prox.l1(0.1) if l1 else None)
         return Setting(title + ", ℓ1" * l1, descent, model, strength)
 
@@ -55,19 +57,38 @@ def settings() -> dict[str, list[Setting]]:
             ),
         ]
         figures[f"single-index{suffix}"] = [
-            row("Sigmoid link", losses.single_index(sigmoid), 1.5, models.single_index(sigmoid, quiet), l1),
+            row(
+                "Sigmoid link",
+                losses.single_index(sigmoid),
+                1.5,
+                models.single_index(sigmoid, quiet),
+                l1,
+            ),
             # The paper's step size of 1.5 diverges for this link, whose slope reaches 2.
-            row("Link x + sin x", losses.single_index(wavy), 0.2, models.single_index(wavy, quiet), l1),
+            row(
+                "Link x + sin x",
+                losses.single_index(wavy),
+                0.2,
+                models.single_index(wavy, quiet),
+                l1,
+            ),
         ]
         figures[f"logistic{suffix}"] = [
             row("Logistic, squared loss", squared, 0.2, models.logistic(), l1),
             row("Logistic, logistic loss", losses.logistic(), 0.2, models.logistic(), l1),
         ]
     figures["one-bit"] = [
-        row("One-bit, squared loss", squared, 0.2, models.one_bit(), l1, "estimate") for l1 in (False, True)
+        row("One-bit, squared loss", squared, 0.2, models.one_bit(), l1, "estimate")
+        for l1 in (False, True)
     ]
     figures["leave-one-out"] = [
         row("Linear model", squared, 0.2, models.linear(quiet), False),
-        row("Sigmoid link, fitted as linear", squared, 0.2, models.single_index(sigmoid, quiet), False),
+        row(
+            "Sigmoid link, fitted as linear",
+            squared,
+            0.2,
+            models.single_index(sigmoid, quiet),
+            False,
+        ),
     ]
     return figures

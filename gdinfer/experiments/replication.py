@@ -11,11 +11,11 @@ from gdinfer._functions import Function, static
 from gdinfer._sampling import sample
 from gdinfer.descent import Descent
 from gdinfer.experiments.truth import index_covariance, true_bias, true_risk
-from gdinfer.inference.correlated import Correlated
-from gdinfer.inference.intervals import Intervals
 from gdinfer.inference.path import Path
 from gdinfer.inference.run import infer
-from gdinfer.inference.strength import signal_strength
+from gdinfer.intervals.confidence import Intervals
+from gdinfer.intervals.designs import Correlated
+from gdinfer.intervals.strength import signal_strength
 from gdinfer.models import Model, is_multinomial
 
 
@@ -51,17 +51,25 @@ class Experiment:
 def _intervals(e: Experiment, path: Path, A: Array, y: Any) -> Intervals:
     if e.calibration is None:
         unknown = jnp.full((len(path.risk), *e.signal.shape), jnp.nan, A.dtype)
-        return Intervals(unknown, unknown, unknown, unknown, unknown, unknown, jnp.zeros_like(path.valid))
+        return Intervals(
+            unknown, unknown, unknown, unknown, unknown, unknown, jnp.zeros_like(path.valid)
+        )
     if e.calibration == "bias":
         return path.intervals(e.level, bias=e.bias)
     if e.calibration == "estimate":
         labels: Any = {"classes": e.signal[0].size + 1} if is_multinomial(e.model) else {}
-        strength = signal_strength(e.model, A, y, design=e.assume, intercept=e.descent.intercept, **labels)
+        strength = signal_strength(
+            e.model, A, y, design=e.assume, intercept=e.descent.intercept, **labels
+        )
         return path.intervals(e.level, signal_strength=strength)
     bias = true_bias(path, e.signal, e.design)
     if bias[0].size > 1:
         return path.intervals(e.level, bias=bias)
-    known = jnp.sqrt(index_covariance(e.design, e.signal, e.signal)[0, 0]) if e.strength is None else e.strength
+    known = (
+        jnp.sqrt(index_covariance(e.design, e.signal, e.signal)[0, 0])
+        if e.strength is None
+        else e.strength
+    )
     return path.intervals(e.level, signal_strength=known, sign=jnp.where(bias[:, 0, 0] < 0, -1, 1))
 
 
@@ -72,8 +80,14 @@ def replication(experiment: Experiment, number: Array) -> dict[str, Array]:
     data_key, init_key, run_key, test_key = jax.random.split(key, 4)
     A, y = e.model.sample(data_key, signal, e.n_samples, e.design_name or e.design)
     shape = (len(signal), *e.descent.prediction_shape)
-    init = sample(e.init, init_key, shape, signal.dtype, "init") if isinstance(e.init, Function) else e.init
-    path = infer(e.descent, A, y, init=init, design=e.assume, key=run_key, memory=e.memory, record=e.record)
+    init = (
+        sample(e.init, init_key, shape, signal.dtype, "init")
+        if isinstance(e.init, Function)
+        else e.init
+    )
+    path = infer(
+        e.descent, A, y, init=init, design=e.assume, key=run_key, memory=e.memory, record=e.record
+    )
     found, rows = _intervals(e, path, A, y), len(path.risk)
     if found.lower[0].size != signal.size:
         raise ValueError(
@@ -81,14 +95,22 @@ def replication(experiment: Experiment, number: Array) -> dict[str, Array]:
             "Give a bias with a row for each column of the signal, or none."
         )
     lower, upper, estimate, stderr = (
-        x.reshape(rows, *signal.shape) for x in (found.lower, found.upper, found.estimate, found.stderr)
+        x.reshape(rows, *signal.shape)
+        for x in (found.lower, found.upper, found.estimate, found.stderr)
     )
-    covered, width = (lower <= signal) & (signal <= upper), jnp.nanmean((upper - lower).reshape(rows, -1), 1)
+    covered, width = (
+        (lower <= signal) & (signal <= upper),
+        jnp.nanmean((upper - lower).reshape(rows, -1), 1),
+    )
     return {
-        "coverage": jnp.where(jnp.isnan(width), jnp.nan, covered.reshape(rows, -1).mean(1, signal.dtype)),
+        "coverage": jnp.where(
+            jnp.isnan(width), jnp.nan, covered.reshape(rows, -1).mean(1, signal.dtype)
+        ),
         "width": width,
         "risk_estimate": path.risk,
-        "risk_true": true_risk(e.descent.loss, e.model, path, signal, test_key, e.test_samples, e.design),
+        "risk_true": true_risk(
+            e.descent.loss, e.model, path, signal, test_key, e.test_samples, e.design
+        ),
         "standardized_errors": ((estimate - signal) / stderr)[:, e.coordinates],
         "flags": path.flags,
         "intervals_valid": found.valid,

@@ -15,7 +15,7 @@ from matplotlib.figure import Figure
 
 from gdinfer import plots
 from gdinfer._files import atomic
-from gdinfer.diagnostics.flags import InferenceWarning
+from gdinfer._reporting import InferenceWarning
 from gdinfer.experiments.paper import DESIGNS, RATIO, STEPS, Setting, settings, signal_and_init
 from gdinfer.experiments.runner import replicate
 from gdinfer.experiments.study import Study
@@ -52,7 +52,13 @@ def coverage_range(coverage: np.ndarray) -> str:
 
 def _table_row(setting: Setting, design: str, study: Study) -> str:
     error = largest_error(study.mean("risk_estimate")[0], study.mean("risk_true")[0])
-    cells = [setting.title, design, len(study.coverage), coverage_range(study.mean("coverage")[0]), error]
+    cells = [
+        setting.title,
+        design,
+        len(study.coverage),
+        coverage_range(study.mean("coverage")[0]),
+        error,
+    ]
     cells += [study.flags.any(1).sum(), np.isnan(study.coverage).all(1).sum()]
     return "| " + " | ".join(map(str, cells)) + " |"
 
@@ -73,7 +79,9 @@ class Reproduction:
 
     def _study(self, setting: Setting, design: str, key: Array) -> Study:
         signal, init = signal_and_init(self.features, self.seed)
-        with warnings.catch_warnings(action="ignore", category=InferenceWarning):  # the table counts them
+        with warnings.catch_warnings(
+            action="ignore", category=InferenceWarning
+        ):  # the table counts them
             study = replicate(
                 setting.descent,
                 setting.model,
@@ -98,7 +106,9 @@ class Reproduction:
             panel.suptitle(setting.title, x=0.01, ha="left", fontweight="bold")
             axes = panel.subplots(1, 4)
             for i, (design, label) in enumerate(DESIGNS.items()):
-                study = self._study(setting, design, jax.random.fold_in(jax.random.key(self.seed), i))
+                study = self._study(
+                    setting, design, jax.random.fold_in(jax.random.key(self.seed), i)
+                )
                 for ax, draw in zip(axes, _PANELS, strict=True):
                     draw(study, label=label, ax=ax)
                 widths.append(study.mean("width")[0])
@@ -113,10 +123,13 @@ class Reproduction:
         times = []
         for T in steps:
             squared, logistic = (
-                functools.partial(infer, dataclasses.replace(row.descent, steps=T), init=init) for row in rows
+                functools.partial(infer, dataclasses.replace(row.descent, steps=T), init=init)
+                for row in rows
             )
             times.append(_time_ratio(logistic, squared, A, y))
-        panel.suptitle("Logistic loss over squared loss, Gaussian design", x=0.01, ha="left", fontweight="bold")
+        panel.suptitle(
+            "Logistic loss over squared loss, Gaussian design", x=0.01, ha="left", fontweight="bold"
+        )
         curves = (
             ("ratio of widths", np.arange(1, STEPS + 1), widths, "-"),
             ("ratio of times", steps, times, "o-"),
@@ -144,21 +157,36 @@ class Reproduction:
                 data_key, test_key = jax.random.split(key)
                 A, y = model.sample(data_key, signal, m)
                 path = ours(A, y)
-                truth = true_risk(descent.loss, model, path, jax.numpy.asarray(signal), test_key, 4096)
+                truth = true_risk(
+                    descent.loss, model, path, jax.numpy.asarray(signal), test_key, 4096
+                )
                 return [path.risk, exact(A, y).risk, truth]
 
             keys = jax.random.split(jax.random.key(self.seed), self.replications)
             estimate, left_out, truth = (np.mean(x, 0) for x in jax.lax.map(curves, keys))
             data = model.sample(keys[0], signal, m)
             speed, steps = _time_ratio(exact, ours, *data), np.arange(1, STEPS + 1)
-            ax.plot(steps, estimate, color=plots.COLORS[0], label=f"gdinfer ({speed:.0f} times as fast)")
-            ax.plot(steps, left_out, "o", color=plots.COLORS[1], markersize=3, label="exact leave-one-out")
+            ax.plot(
+                steps, estimate, color=plots.COLORS[0], label=f"gdinfer ({speed:.0f} times as fast)"
+            )
+            ax.plot(
+                steps,
+                left_out,
+                "o",
+                color=plots.COLORS[1],
+                markersize=3,
+                label="exact leave-one-out",
+            )
             ax.plot(steps, truth, "--", color="black", linewidth=1.2, label="true")
             ax.set(title=title, xlabel="step", ylabel="test error")
             ax.spines[["top", "right"]].set_visible(False)
             ax.legend(frameon=False)
-            error = f"{largest_error(estimate, truth)} (leave-one-out {largest_error(left_out, truth)})"
-            self._record(f"| {title}, {m} × {len(signal)} | Gaussian | {self.replications} | | {error} | | |")
+            error = (
+                f"{largest_error(estimate, truth)} (leave-one-out {largest_error(left_out, truth)})"
+            )
+            self._record(
+                f"| {title}, {m} × {len(signal)} | Gaussian | {self.replications} | | {error} | | |"
+            )
         return figure
 
 
@@ -175,7 +203,11 @@ def reproduce(
     out.mkdir(parents=True, exist_ok=True)
     say(_HEADER)
     for name in names:
-        figure = run.leave_one_out(figures[name]) if name == "leave-one-out" else run.figure(name, figures[name])
+        figure = (
+            run.leave_one_out(figures[name])
+            if name == "leave-one-out"
+            else run.figure(name, figures[name])
+        )
         with atomic(out / f"{name}.png") as stream:
             figure.savefig(stream, format="png", dpi=110)
         with atomic(out / "results.md") as stream:

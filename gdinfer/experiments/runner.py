@@ -15,19 +15,20 @@ from tqdm.auto import tqdm
 from gdinfer._arguments import count, numeric, positive, require_finite, traced
 from gdinfer._devices import no_mesh, to_host
 from gdinfer._files import FilePath
+from gdinfer._flags import SPOILS_INTERVALS
 from gdinfer._functions import Function, as_function, vector_lengths
 from gdinfer._keys import require_key
 from gdinfer._recording import Recording
+from gdinfer._reporting import describe, raise_errors, warn
 from gdinfer.descent.description import Descent, require_descent, tabulated
-from gdinfer.diagnostics.flags import SPOILS_INTERVALS, describe, raise_errors, warn
+from gdinfer.descent.inputs import coefficients, vector_or_sampler
 from gdinfer.experiments.batches import AXIS, Batch, batches, per_device
 from gdinfer.experiments.checkpoint import Checkpoint, Progress, settings_of
 from gdinfer.experiments.replication import Experiment
 from gdinfer.experiments.study import Study
-from gdinfer.inference.correlated import Correlated, require_design
-from gdinfer.inference.debiasing import residual_freedom
-from gdinfer.inference.inputs import coefficients, vector_or_sampler
-from gdinfer.inference.intervals import require_level
+from gdinfer.intervals.confidence import require_level
+from gdinfer.intervals.debiasing import residual_freedom
+from gdinfer.intervals.designs import Correlated, require_design
 from gdinfer.models import Model, is_linear, require_model
 from gdinfer.onsager.memory import EXACT_STEPS
 
@@ -97,22 +98,42 @@ def replicate(
     if traced(descent, model, signal, key):
         raise TypeError("replicate compiles and batches by itself. Call it outside jit and vmap.")
     if vector_lengths(descent.loss):
-        raise ValueError("Fresh test rows have no per-row parameters. Give the loss single numbers.")
+        raise ValueError(
+            "Fresh test rows have no per-row parameters. Give the loss single numbers."
+        )
     if callable(signal):
-        raise TypeError("signal must be a vector here, since it fixes n and the truth to cover. Draw it first.")
+        raise TypeError(
+            "signal must be a vector here, since it fixes n and the truth to cover. Draw it first."
+        )
     signal, key = vector_or_sampler(signal, "signal"), require_key(key, "replicate")
     if init is not None:
         init = vector_or_sampler(init, "init")
-        init = init if callable(init) else coefficients(init, "init", len(signal), descent, signal.dtype)
+        init = (
+            init
+            if callable(init)
+            else coefficients(init, "init", len(signal), descent, signal.dtype)
+        )
     chosen = np.atleast_1d(np.asarray(coordinates))
     if chosen.size and (
-        chosen.ndim > 1 or chosen.dtype.kind not in "iu" or np.any((chosen < 0) | (chosen >= len(signal)))
+        chosen.ndim > 1
+        or chosen.dtype.kind not in "iu"
+        or np.any((chosen < 0) | (chosen >= len(signal)))
     ):
-        raise ValueError(f"coordinates must be whole numbers from 0 to {len(signal) - 1}, but is {coordinates}.")
+        raise ValueError(
+            f"coordinates must be whole numbers from 0 to {len(signal) - 1}, but is {coordinates}."
+        )
     name = design if isinstance(design, str) else None
     if isinstance(design, Correlated) and np.shape(design.covariance) != 2 * signal.shape[:1]:
-        raise ValueError(f"To draw from, Correlated needs a covariance of shape {2 * signal.shape[:1]}.")
-    design = None if name else design if isinstance(design, Correlated) else as_function(design, "design")
+        raise ValueError(
+            f"To draw from, Correlated needs a covariance of shape {2 * signal.shape[:1]}."
+        )
+    design = (
+        None
+        if name
+        else design
+        if isinstance(design, Correlated)
+        else as_function(design, "design")
+    )
     assume = design if assume is None and isinstance(design, Correlated) else assume
     require_design(assume, len(signal))
     kept = Recording.of(descent.steps, record).numbers
@@ -134,7 +155,9 @@ def replicate(
         design_name=name,
         n_samples=count(n_samples, "n_samples"),
         test_samples=count(
-            test_samples, "test_samples", max(8, 2 * signal.size // len(signal) + 2 * (descent.outputs or 1))
+            test_samples,
+            "test_samples",
+            max(8, 2 * signal.size // len(signal) + 2 * (descent.outputs or 1)),
         ),
         level=require_level(level),
         memory=memory,
@@ -142,11 +165,17 @@ def replicate(
     )
     experiment = _calibrated(experiment, estimate=isinstance(signal_strength, str))
     replications = count(replications, "replications")
-    store = None if checkpoint is None else Checkpoint(checkpoint, settings_of(experiment, replications))
+    store = (
+        None
+        if checkpoint is None
+        else Checkpoint(checkpoint, settings_of(experiment, replications))
+    )
     if store and store.exact and descent.steps > EXACT_STEPS:
         experiment = dataclasses.replace(experiment, memory="exact")
     mesh = Mesh(np.array(jax.devices() if devices is None else devices), (AXIS,))
-    size = mesh.size * per_device(experiment, -(-replications // mesh.size), batch_size, memory_budget)
+    size = mesh.size * per_device(
+        experiment, -(-replications // mesh.size), batch_size, memory_budget
+    )
     with no_mesh():
         run = batches(experiment, mesh, size, replications)
         done = _run_all(run, replications, store, checkpoint_seconds, progress)
@@ -178,27 +207,39 @@ def _bias(bias: Any, descent: Descent, kept: np.ndarray) -> np.ndarray | None:
 def _strength(strength: Any) -> Any:
     if isinstance(strength, str) and strength != "estimate":
         raise ValueError(f'signal_strength must be a number or "estimate", but is {strength!r}.')
-    return None if strength is None or isinstance(strength, str) else positive(strength, "signal_strength")
+    return (
+        None
+        if strength is None or isinstance(strength, str)
+        else positive(strength, "signal_strength")
+    )
 
 
 def _calibrated(e: Experiment, estimate: bool) -> Experiment:
     """Decide what the intervals rest on, and warn if there can be none."""
     signal, k = to_host(e.signal).reshape(len(e.signal), -1), e.descent.outputs or 1
     if residual_freedom(e.assume, (e.n_samples, len(signal)), e.descent.intercept) == 0:
-        warn("With an unknown covariance, intervals need more samples than parameters. The study has the risk only.")
+        warn(
+            "With an unknown covariance, intervals need more samples than parameters. The study has the risk only."
+        )
         return e
     if e.bias is not None or estimate:
         return dataclasses.replace(e, calibration="estimate" if estimate else "bias")
     if e.strength is not None:
         if max(k, signal.shape[1]) > 1:
-            raise ValueError("One signal strength does not determine a matrix of biases. Drop it, or give bias.")
+            raise ValueError(
+                "One signal strength does not determine a matrix of biases. Drop it, or give bias."
+            )
         return dataclasses.replace(e, calibration="strength")
     if is_linear(e.model) and k == 1 and e.descent.head is None:
         return dataclasses.replace(e, calibration="bias", bias=np.asarray(1.0))
     if k == 1 and isinstance(e.design, Function) and e.assume is not None:
-        raise ValueError('The covariance of your sampler is unknown here. Give signal_strength, or "estimate".')
+        raise ValueError(
+            'The covariance of your sampler is unknown here. Give signal_strength, or "estimate".'
+        )
     if not signal.any():
-        raise ValueError("With no signal the bias cannot be estimated. Pass bias=1.0: any value covers 0 alike.")
+        raise ValueError(
+            "With no signal the bias cannot be estimated. Pass bias=1.0: any value covers 0 alike."
+        )
     if min(k, np.linalg.matrix_rank(signal)) < signal.shape[1]:
         warn(
             f"Intervals need the signal's {signal.shape[1]} columns to be independent, and an output for each. "
@@ -209,14 +250,22 @@ def _calibrated(e: Experiment, estimate: bool) -> Experiment:
 
 
 def _run_all(
-    run: Callable[[int], Batch], total: int, store: Checkpoint | None, seconds: float, bar: bool | None
+    run: Callable[[int], Batch],
+    total: int,
+    store: Checkpoint | None,
+    seconds: float,
+    bar: bool | None,
 ) -> Progress:
     first = run(0)
     raise_errors(first["flags"])
-    progress = (store.resumed(first) if store else None) or Progress.empty(first, total).added(first)
+    progress = (store.resumed(first) if store else None) or Progress.empty(first, total).added(
+        first
+    )
     hidden = True if jax.process_index() else None if bar is None else not bar
     written = -np.inf
-    with tqdm(total=total, initial=progress.done, unit="rep", disable=hidden, delay=2 * (bar is None)) as display:
+    with tqdm(
+        total=total, initial=progress.done, unit="rep", disable=hidden, delay=2 * (bar is None)
+    ) as display:
         try:
             while progress.done < total:
                 if store and time.monotonic() - written >= seconds:

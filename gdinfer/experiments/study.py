@@ -6,9 +6,9 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
+from gdinfer._flags import SPOILS_ALL, UNSTABLE, Flag
 from gdinfer._functions import static
-from gdinfer.diagnostics.flags import SPOILS_ALL, UNSTABLE, Flag
-from gdinfer.inference.metrics import step_numbers
+from gdinfer._steps import step_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +81,9 @@ class Study:
 
         replication, row = np.indices(self.coverage.shape)
         names = ("coverage", "width", "risk_estimate", "risk_true", "valid", "intervals_valid")
-        columns = {"replication": replication, "step": self._steps[row]} | {name: getattr(self, name) for name in names}
+        columns = {"replication": replication, "step": self._steps[row]} | {
+            name: getattr(self, name) for name in names
+        }
         columns["diverged"] = self.diverged[replication]
         for i, *column in np.ndindex(self.standardized_errors.shape[2:]):
             name = "_".join(map(str, ("standardized_error", self.coordinates[i], *column)))
@@ -93,7 +95,11 @@ class Study:
             return "Study(...)"
         steps, names = self._steps, ("coverage", "width", "risk_estimate", "risk_true")
         means = [self.mean(name)[0] for name in names]
-        span = f"{len(steps)} steps" if steps[-1] == len(steps) else f"{len(steps)} of the steps up to {steps[-1]}"
+        span = (
+            f"{len(steps)} steps"
+            if steps[-1] == len(steps)
+            else f"{len(steps)} of the steps up to {steps[-1]}"
+        )
         lines = [
             f"Study: {len(self.coverage)} replications ({self.diverged.sum()} diverged), {span}, level {self.level:g}",
             "  step" + "".join(f"{name:>15}" for name in names),

@@ -8,9 +8,9 @@ from jax import Array
 
 from gdinfer._functions import Function
 from gdinfer._kernels import average
-from gdinfer.inference.correlated import Correlated
-from gdinfer.inference.metrics import row_values
+from gdinfer.descent.metrics import row_values
 from gdinfer.inference.path import Path
+from gdinfer.intervals.designs import Correlated
 from gdinfer.models import Model
 
 
@@ -21,7 +21,9 @@ def _columns(coefficients: Array) -> Array:
 def index_covariance(design: Any, left: Array, right: Array) -> Array:
     """The covariances of a new row's products with the columns of `left` and with those of `right`."""
     left, right = _columns(left), _columns(right)
-    weighted = design.covariance.astype(left.dtype) @ left if isinstance(design, Correlated) else left
+    weighted = (
+        design.covariance.astype(left.dtype) @ left if isinstance(design, Correlated) else left
+    )
     return weighted.T @ right / len(left)
 
 
@@ -36,11 +38,19 @@ def _white_normals(key: Array, rows: int, samples: int, dtype: Any) -> Array:
     """Normal draws whose sample mean is 0 and whose sample covariance is I, which removes most Monte Carlo error."""
     draws = jax.random.normal(key, (rows, samples), dtype)
     draws -= draws.mean(1, keepdims=True)
-    return jax.scipy.linalg.solve_triangular(jnp.linalg.cholesky(draws @ draws.T / samples), draws, lower=True)
+    return jax.scipy.linalg.solve_triangular(
+        jnp.linalg.cholesky(draws @ draws.T / samples), draws, lower=True
+    )
 
 
 def true_risk(
-    loss: Function, model: Model, path: Path, signal: Array, key: Array, samples: int, design: Any = None
+    loss: Function,
+    model: Model,
+    path: Path,
+    signal: Array,
+    key: Array,
+    samples: int,
+    design: Any = None,
 ) -> Array:
     """The test error of every iterate, from `samples` fresh draws.
 

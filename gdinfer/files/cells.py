@@ -13,7 +13,9 @@ import pyarrow.compute as pc
 
 TEXT = pa.large_string()
 UNSAVED = "=(a formula with no saved value)"
-MISSING = r"(?i)^(n/?a|n\.a\.|nan|null|<na>|\\N|[?.–—]|--?|#(n/a|div/0!|value!|ref!|num!|name\?|null!))?$"
+MISSING = (
+    r"(?i)^(n/?a|n\.a\.|nan|null|<na>|\\N|[?.–—]|--?|#(n/a|div/0!|value!|ref!|num!|name\?|null!))?$"
+)
 LETTER = r"[^\x00-@\[-`{-\xbf]"
 _BLANKS = pa.array(["", "NA"], TEXT)
 _SYMBOLS = "%$€£¥₹₩₽₺₪₫₱฿¢"
@@ -24,8 +26,12 @@ _DIGITS = {
 }
 # Signed, or as accountants write: negative in brackets or with the minus last, and zero as a currency's dash.
 _FORMS = r"^'?((U *)?([+-] *)?(U *)?N *U?|(U *)?\( *(U *)?N *(U *)?\) *U?|(U *)?N *(U *)?-|U *- *0*|- *U)$"
-_NUMBER = {mark: _FORMS.replace("N", digits).replace("U", _UNIT) for mark, digits in _DIGITS.items()}
-_SPELLING = str.maketrans("−–\u202f\u2009’￥￡", "--  '¥£") | {code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)}
+_NUMBER = {
+    mark: _FORMS.replace("N", digits).replace("U", _UNIT) for mark, digits in _DIGITS.items()
+}
+_SPELLING = str.maketrans("−–\u202f\u2009’￥￡", "--  '¥£") | {
+    code: code - 0xFEE0 for code in range(0xFF01, 0xFF5F)
+}
 _RESPELT = f"[{''.join(map(chr, _SPELLING))}]"
 
 
@@ -33,7 +39,9 @@ def tidy(text: str) -> str:
     """Text without invisible characters, and with one spelling for the others."""
     if text.isascii():
         return text
-    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\u200e\u200f]", "", text)).replace("\xa0", " ")
+    return unicodedata.normalize("NFC", re.sub("[\ufeff\u200b\u200e\u200f]", "", text)).replace(
+        "\xa0", " "
+    )
 
 
 def fold(name: Any) -> str:
@@ -50,7 +58,9 @@ def matches(text: pa.Array, pattern: str) -> np.ndarray:
     """Which cells have a pattern, in the syntax that Python and RE2 share."""
     if text.nbytes > 4000:
         return np.asarray(pc.match_substring_regex(text, pattern))
-    search = re.compile(pattern, re.ASCII).search  # Arrow would compile it anew for each of many short columns
+    search = re.compile(
+        pattern, re.ASCII
+    ).search  # Arrow would compile it anew for each of many short columns
     return np.array([bool(search(cell)) for cell in text.to_pylist()], bool)
 
 
@@ -78,7 +88,9 @@ def _plain(cells: pa.Array, typed: np.ndarray, decimal: str | None) -> dict[str,
     opening = " ".join(cells[:20].to_pylist()) + " "
     shown = None if typed.all() else re.search(r"([.,])(\d\d?|\d{4,}) |\b0([.,])", opening)
     mark = shown and (shown[1] or shown[3])
-    if re.search(r"[^-+.,\deENA ]", opening) or (mark and (typed.any() or decimal not in (None, mark))):
+    if re.search(r"[^-+.,\deENA ]", opening) or (
+        mark and (typed.any() or decimal not in (None, mark))
+    ):
         return None
     valid, offsets, data = cells.buffers()
     if mark != "." and not typed.all() and b"." in (raw := data.to_pybytes()):
@@ -87,12 +99,18 @@ def _plain(cells: pa.Array, typed: np.ndarray, decimal: str | None) -> dict[str,
         buffers = [valid, offsets, pa.py_buffer(raw.replace(b",", b"."))]
         cells = pa.Array.from_buffers(TEXT, len(cells), buffers, offset=cells.offset)
     if pc.min(pc.binary_length(cells)).as_py() <= 2:
-        cells = pc.if_else(gaps, None, cells) if (gaps := pc.is_in(cells, _BLANKS)).true_count else cells
+        cells = (
+            pc.if_else(gaps, None, cells)
+            if (gaps := pc.is_in(cells, _BLANKS)).true_count
+            else cells
+        )
     try:
         values = np.asarray(cells.cast(pa.float64()))
     except pa.ArrowInvalid:
         return None
-    return {key: values if mark in (None, key) else np.broadcast_to(np.nan, len(cells)) for key in ".,"}
+    return {
+        key: values if mark in (None, key) else np.broadcast_to(np.nan, len(cells)) for key in ".,"
+    }
 
 
 class Column(NamedTuple):
@@ -124,7 +142,9 @@ class Column(NamedTuple):
         sized = np.fmax(abs(point), abs(comma)) > 0
         units: frozenset[str] = frozenset()
         if sized.any() and (matches(spelt, _UNIT) & sized).any():
-            signs = pc.replace_substring_regex(spelt.filter(sized), r"[-+()\d.,' ]+([eE][-+]?\d+)?", "")
+            signs = pc.replace_substring_regex(
+                spelt.filter(sized), r"[-+()\d.,' ]+([eE][-+]?\d+)?", ""
+            )
             units = frozenset(signs.unique().to_pylist())
         return cls(text, codes, {".": point, ",": comma}, np.isnan(point) & np.isnan(comma), units)
 
@@ -138,7 +158,9 @@ class Column(NamedTuple):
     def marks(self) -> set[str]:
         """The decimal marks that some cell can be read with alone."""
         point, comma = np.isnan(self.values["."]), np.isnan(self.values[","])
-        return {mark for mark, alone in ((".", comma & ~point), (",", point & ~comma)) if alone.any()}
+        return {
+            mark for mark, alone in ((".", comma & ~point), (",", point & ~comma)) if alone.any()
+        }
 
     def first(self, entries: np.ndarray) -> tuple[int, str]:
         """The first row that holds one of these entries, and its cell."""

@@ -15,20 +15,31 @@ from gdinfer.files import limits
 from gdinfer.files.cells import TEXT, each, fold, is_number, matches, tidy
 from gdinfer.files.grid import SAMPLE, Grid, Rows, on_lines
 
-_MARKS = {b"\xff\xfe\0\0": "utf-32", b"\0\0\xfe\xff": "utf-32", b"\xff\xfe": "utf-16", b"\xfe\xff": "utf-16"}
+_MARKS = {
+    b"\xff\xfe\0\0": "utf-32",
+    b"\0\0\xfe\xff": "utf-32",
+    b"\xff\xfe": "utf-16",
+    b"\xfe\xff": "utf-16",
+}
 
 
 def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
-    encoding = encoding or next((name for mark, name in _MARKS.items() if data.startswith(mark)), None)
+    encoding = encoding or next(
+        (name for mark, name in _MARKS.items() if data.startswith(mark)), None
+    )
     if encoding is None and data[:400].count(0) > len(data[:400]) / 4:
         encoding = "utf-16-le" if data[1:400:2].count(0) > data[:400:2].count(0) else "utf-16-be"
     try:
         text = data.decode(encoding or "utf-8")
     except LookupError:
-        raise ValueError(f"{encoding!r} is not an encoding. Try utf-8, cp1252, cp1251 or shift_jis.") from None
+        raise ValueError(
+            f"{encoding!r} is not an encoding. Try utf-8, cp1252, cp1251 or shift_jis."
+        ) from None
     except UnicodeDecodeError as error:
         if encoding is not None:
-            raise ValueError(f"Byte {error.start} of the file is not {encoding}. Try another --encoding.") from None
+            raise ValueError(
+                f"Byte {error.start} of the file is not {encoding}. Try another --encoding."
+            ) from None
         lenient = data.decode("utf-8", "replace")
         if len(lenient) - len(lenient.encode("ascii", "ignore")) > 2 * lenient.count("\ufffd"):
             line = data.count(b"\n", 0, error.start) + 1
@@ -36,12 +47,18 @@ def decode(data: bytes, encoding: str | None, notes: list[str]) -> str:
                 f"The file is mostly UTF-8, but line {line} has a byte that is not. Correct it, or give --encoding."
             ) from None
         # Every byte keeps a character of its own, so a wrong guess misspells names but merges none.
-        table = "".join(bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256))
+        table = "".join(
+            bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)
+        )
         text = codecs.charmap_decode(data.removeprefix(codecs.BOM_UTF8), "strict", table)[0]  # type: ignore[arg-type]
-        notes.append("The file is not UTF-8; read it as Windows-1252. If names look wrong, give --encoding.")
+        notes.append(
+            "The file is not UTF-8; read it as Windows-1252. If names look wrong, give --encoding."
+        )
     text = tidy(text.rstrip("\0\x1a"))
     if "\0" in text:
-        raise ValueError("The file has NUL bytes, so it is binary or damaged. Use CSV, TSV, gzip, xlsx or Parquet.")
+        raise ValueError(
+            "The file has NUL bytes, so it is binary or damaged. Use CSV, TSV, gzip, xlsx or Parquet."
+        )
     return text.replace("\r\n", "\n").replace("\r", "\n") if "\r" in text else text
 
 
@@ -54,11 +71,21 @@ def _dialect(sample: list[str], target: str, delimiter: str | None) -> tuple[str
         return "'" if opened and all(opened) and '"' not in text else '"'
 
     def merit(candidate: str) -> tuple[bool, bool, int]:
-        reader = csv.reader(sample, delimiter=candidate, quotechar=quote(candidate), skipinitialspace=True)
+        reader = csv.reader(
+            sample, delimiter=candidate, quotechar=quote(candidate), skipinitialspace=True
+        )
         rows = [row for row in reader if len(row) > 1]
         widths = collections.Counter(map(len, rows))
-        named = any(fold(target) in map(fold, row) for row in rows if widths[len(row)] + widths[len(row) + 1] > 1)
-        return named, candidate != " " and 2 * len(rows) > len(sample), max(widths.values(), default=0)
+        named = any(
+            fold(target) in map(fold, row)
+            for row in rows
+            if widths[len(row)] + widths[len(row) + 1] > 1
+        )
+        return (
+            named,
+            candidate != " " and 2 * len(rows) > len(sample),
+            max(widths.values(), default=0),
+        )
 
     delimiter = "\t" if delimiter in ("\\t", "tab") else delimiter
     if delimiter is not None and (len(delimiter) != 1 or delimiter in '"\r\n'):
@@ -72,20 +99,28 @@ def _require_closed(lines: list[str], first: int, width: int, delimiter: str, qu
     d = re.escape(delimiter)
     field = rf" *+{quote}(?:[^{quote}]++|{quote}{quote})*+{quote} *?|(?! *{quote})[^{d}\n]*+"
     rows = [line.replace(quote, "").split(delimiter) for line in lines if line]
-    alike = min(map(len, rows)) >= width and any(all(map(is_number, cells)) for cells in zip(*rows, strict=False))
+    alike = min(map(len, rows)) >= width and any(
+        all(map(is_number, cells)) for cells in zip(*rows, strict=False)
+    )
     if alike or not re.fullmatch(rf"(?:{field})(?:{d}(?:{field}))*", "\n".join(lines)):
-        raise ValueError(f"Line {first} has an unclosed quote, which would swallow later lines. Close or remove it.")
+        raise ValueError(
+            f"Line {first} has an unclosed quote, which would swallow later lines. Close or remove it."
+        )
 
 
 def _rows(text: str, line: int, delimiter: str, quote: str) -> Rows:
     """Rows of any shape, by the `csv` module. The text starts on this `line`."""
     lines = [*text.split("\n"), ""]  # the spare one shows up a quote that the last leaves open
     lines = [x.strip() for x in lines] if delimiter == " " else lines
-    reader = csv.reader((x + "\n" for x in lines), delimiter=delimiter, quotechar=quote, skipinitialspace=True)
+    reader = csv.reader(
+        (x + "\n" for x in lines), delimiter=delimiter, quotechar=quote, skipinitialspace=True
+    )
     batches, cells, widths, starts = [], list[str](), [], [0]
     for row in reader:
         if reader.line_num > starts[-1] + 1:
-            _require_closed(lines[starts[-1] : reader.line_num], line + starts[-1], len(row), delimiter, quote)
+            _require_closed(
+                lines[starts[-1] : reader.line_num], line + starts[-1], len(row), delimiter, quote
+            )
         starts.append(reader.line_num)
         widths.append(len(row))
         cells += row
@@ -93,7 +128,9 @@ def _rows(text: str, line: int, delimiter: str, quote: str) -> Rows:
             batches.append(pa.array(cells, TEXT))
             cells.clear()
     flat = pc.utf8_trim_whitespace(pa.concat_arrays([*batches, pa.array(cells, TEXT)]))
-    return Rows(flat, np.zeros(len(flat), bool), np.array(widths[:-1]), line + np.array(starts[:-2]))
+    return Rows(
+        flat, np.zeros(len(flat), bool), np.array(widths[:-1]), line + np.array(starts[:-2])
+    )
 
 
 def _bulk(data: pa.Buffer, width: int, delimiter: str, quote: str) -> list[pa.Array]:
@@ -111,9 +148,13 @@ def _bulk(data: pa.Buffer, width: int, delimiter: str, quote: str) -> list[pa.Ar
         if delimiter == " " and not pc.min(pc.binary_length(column)).as_py():
             raise ValueError("Spaces come in runs.")
         codes = np.frombuffer(column.buffers()[2], np.int8)
-        if codes.min(initial=127) > ord(" "):  # neither white space nor, as negative bytes, anything beyond ASCII
+        if codes.min(initial=127) > ord(
+            " "
+        ):  # neither white space nor, as negative bytes, anything beyond ASCII
             return column
-        if (codes == ord("\n")).any() or (ord(quote) in codes and matches(column, f"^ +{quote}").any()):
+        if (codes == ord("\n")).any() or (
+            ord(quote) in codes and matches(column, f"^ +{quote}").any()
+        ):
             raise ValueError("A quote is open, or follows a space.")
         return pc.utf8_trim_whitespace(column)
 
@@ -132,7 +173,12 @@ def _grid(text: str, delimiter: str, quote: str) -> Grid:
             bulk = _bulk(data, max(1, head.widths[-2:].max()), delimiter, quote)
             tail = _rows(text[stop + 1 :], SAMPLE + len(bulk[0]) + 1, delimiter, quote)
             rest = (np.concatenate(pair) for pair in zip(head[1:], tail[1:], strict=True))
-            return Grid(Rows(pa.concat_arrays([head.cells, tail.cells]), *rest), delimiter, bulk, len(head.widths))
+            return Grid(
+                Rows(pa.concat_arrays([head.cells, tail.cells]), *rest),
+                delimiter,
+                bulk,
+                len(head.widths),
+            )
     return Grid(_rows(text, 1, delimiter, quote), delimiter)
 
 
@@ -140,11 +186,17 @@ def split(text: str, target: str, delimiter: str | None, notes: list[str]) -> Gr
     if declared := re.match(r'"?sep=(.)"?[^\w\n]*(?=\n)', text):
         delimiter, text = delimiter or declared[1], text[declared.end() :]
     sample = [line for line in text[:500_000].split("\n")[:SAMPLE] if line.strip()]
-    longest = csv.field_size_limit(limits.BYTES)  # the length of cells is checked later, where columns have names
+    longest = csv.field_size_limit(
+        limits.BYTES
+    )  # the length of cells is checked later, where columns have names
     try:
-        delimiter, quote = _dialect([line for line in sample if line[:2] != "# "] or sample, target, delimiter)
+        delimiter, quote = _dialect(
+            [line for line in sample if line[:2] != "# "] or sample, target, delimiter
+        )
         if len(text) > min(5 * limits.ROWS, limits.CELLS):  # refuse before the work
-            limits.require_shape(text.count("\n") - 1, 0, text.count(delimiter) * (delimiter != " "))
+            limits.require_shape(
+                text.count("\n") - 1, 0, text.count(delimiter) * (delimiter != " ")
+            )
         grid = _grid(text.replace("\t", " ") if delimiter == " " else text, delimiter, quote)
     finally:
         csv.field_size_limit(longest)

@@ -17,7 +17,9 @@ def table_file(name: str) -> pathlib.Path:
     """Check a table's file name before the work starts."""
     path = require_writable(name)
     if path.suffix.lower() not in (".csv", ".tsv", ".xlsx"):
-        raise ValueError(f"Cannot tell the format of the table {name}. End its name in .csv, .tsv or .xlsx.")
+        raise ValueError(
+            f"Cannot tell the format of the table {name}. End its name in .csv, .tsv or .xlsx."
+        )
     return path
 
 
@@ -34,11 +36,18 @@ def write_table(summary: pd.DataFrame, path: pathlib.Path) -> None:
     with atomic(path) as stream:
         if suffix != ".xlsx":
             # Quoting keeps a name whole in spreadsheets that also split at semicolons.
-            frame.to_csv(stream, sep="\t" if suffix == ".tsv" else ",", index=False, quoting=csv.QUOTE_NONNUMERIC)
+            frame.to_csv(
+                stream,
+                sep="\t" if suffix == ".tsv" else ",",
+                index=False,
+                quoting=csv.QUOTE_NONNUMERIC,
+            )
             return
         with pd.ExcelWriter(stream, engine="openpyxl") as writer:
             frame.to_excel(writer, sheet_name="coefficients", index=False)
             for row in writer.sheets["coefficients"]:
                 for cell in row:
-                    if cell.data_type in "fe":  # openpyxl takes text for a formula or an error by how it starts
+                    if (
+                        cell.data_type in "fe"
+                    ):  # openpyxl takes text for a formula or an error by how it starts
                         cell.data_type = "s"

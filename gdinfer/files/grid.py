@@ -38,16 +38,25 @@ class Grid:
     the width up to the last (`reach`).
     """
 
-    def __init__(self, rows: Rows, delimiter: str | None = None, bulk: Sequence[pa.Array] = (), at: int = 0) -> None:
+    def __init__(
+        self, rows: Rows, delimiter: str | None = None, bulk: Sequence[pa.Array] = (), at: int = 0
+    ) -> None:
         self.rows, self.delimiter, self.bulk, self.at = rows, delimiter, bulk, at
         self.size = size = len(bulk[0]) if bulk else 0
         self.starts = np.cumsum(rows.widths) - rows.widths
         used = np.flatnonzero(np.asarray(pc.binary_length(rows.cells)) > 0)
         if not len(used):
             raise ValueError("The file is empty. It needs a header row and one row per sample.")
-        first, end = np.searchsorted(used, self.starts), np.searchsorted(used, self.starts + rows.widths)
+        first, end = (
+            np.searchsorted(used, self.starts),
+            np.searchsorted(used, self.starts + rows.widths),
+        )
         leading = rows.cells.take(used[np.minimum(first, len(used) - 1)])
-        filled, reach, lead = np.zeros(size, np.int32), np.zeros(size, np.int32), bulk[0] if bulk else leading[:0]
+        filled, reach, lead = (
+            np.zeros(size, np.int32),
+            np.zeros(size, np.int32),
+            bulk[0] if bulk else leading[:0],
+        )
         for j, column in enumerate(bulk):
             lead = lead if not j or filled.all() else pc.if_else(filled > 0, lead, column)
             filled += (has := np.asarray(pc.binary_length(column)) > 0)
@@ -56,7 +65,10 @@ class Grid:
         def joined(ragged: np.ndarray, middle: np.ndarray) -> np.ndarray:
             return np.concatenate([ragged[:at], middle, ragged[at:]])
 
-        self.filled, self.reach = joined(end - first, filled), joined(used[end - 1] - self.starts + 1, reach)
+        self.filled, self.reach = (
+            joined(end - first, filled),
+            joined(used[end - 1] - self.starts + 1, reach),
+        )
         self.widths = joined(rows.widths, np.full(size, len(bulk)))
         self.lines = joined(rows.lines, np.arange(size) + rows.lines[at] - size)
         self.leading = pa.concat_arrays([leading[:at], lead, leading[at:]])
@@ -64,7 +76,9 @@ class Grid:
     def row(self, i: int) -> list[str]:
         if self.at <= i < self.at + self.size:
             return [column[i - self.at].as_py() for column in self.bulk]
-        return self.rows.cells.slice(self.starts[i - self.size * (i >= self.at)], self.widths[i]).to_pylist()
+        return self.rows.cells.slice(
+            self.starts[i - self.size * (i >= self.at)], self.widths[i]
+        ).to_pylist()
 
     def column(self, j: int, rows: np.ndarray) -> tuple[pa.Array, np.ndarray]:
         """Cell j of these rows, which are in order, and which of them were stored as numbers."""

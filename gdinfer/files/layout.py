@@ -38,21 +38,38 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     leave_out(start + np.flatnonzero(filled[start : rows[-1]] == 0), ": empty")
     body = rows[rows > start]
     aside = np.zeros(len(filled), bool)
-    seen = collections.Counter(j for i in body[:5] for j, cell in enumerate(grid.row(i)[:50]) if is_number(cell))
+    seen = collections.Counter(
+        j for i in body[:5] for j, cell in enumerate(grid.row(i)[:50]) if is_number(cell)
+    )
     numeric = [j for j, count in seen.items() if count > len(body[:5]) / 2]
     aside[_footnotes(grid, body, numeric, usual)] = True
-    if len(numeric) > 1:  # a row of units or questions under the names has words wherever the others have numbers
-        cells = [cell for j, cell in enumerate(grid.row(body[0])) if j in numeric and not re.match(MISSING, cell)]
+    if (
+        len(numeric) > 1
+    ):  # a row of units or questions under the names has words wherever the others have numbers
+        cells = [
+            cell
+            for j, cell in enumerate(grid.row(body[0]))
+            if j in numeric and not re.match(MISSING, cell)
+        ]
         aside[body[0]] |= len(cells) > 1 and not any(re.match(r"\W*\d", cell) for cell in cells)
     odd = body[(comment & ((filled < usual) | (grid.widths != width)))[body]]
     aside[odd] |= matches(leading.take(odd), r"^#+(\s|$)") | (filled[odd] == 1)
-    lone = body[(filled[body] == 1) & (usual > 2)]  # a heading, unless it is a row with another separator
+    lone = body[
+        (filled[body] == 1) & (usual > 2)
+    ]  # a heading, unless it is a row with another separator
     text = leading.take(lone)
     aside[lone] |= matches(text, rf"{LETTER}|^\W+$") & ~matches(text, r"[,;|\t]-?\d|^[-+\d.eE]+$")
-    for i in body[np.asarray(pc.equal(leading, leading[start]))[body] & (filled[body] == filled[start])]:
-        aside[i] |= list(map(fold, filter(None, grid.row(i)))) == list(map(fold, filter(None, grid.row(start))))
+    for i in body[
+        np.asarray(pc.equal(leading, leading[start]))[body] & (filled[body] == filled[start])
+    ]:
+        aside[i] |= list(map(fold, filter(None, grid.row(i)))) == list(
+            map(fold, filter(None, grid.row(start)))
+        )
     if aside.any():
-        leave_out(np.flatnonzero(aside), f": a repeated header or a note ({quoted(leading[aside.argmax()].as_py())})")
+        leave_out(
+            np.flatnonzero(aside),
+            f": a repeated header or a note ({quoted(leading[aside.argmax()].as_py())})",
+        )
     body = body[~aside[body]]
     if not len(body):
         raise ValueError("The file has a header but no rows of data.")
@@ -63,13 +80,16 @@ def lay_out(grid: Grid, target: str, notes: list[str]) -> Sheet:
     kept = [
         j
         for j, name in enumerate(names)
-        if name or pc.max(pc.binary_length(grid.column(j, body if j < named else longer)[0])).as_py()
+        if name
+        or pc.max(pc.binary_length(grid.column(j, body if j < named else longer)[0])).as_py()
     ]
     names = [names[j] or f"Unnamed: {j}" for j in kept]
     return Sheet(names, [grid.column(j, body) for j in kept], grid.lines[body], grid.delimiter)
 
 
-def _header(grid: Grid, rows: np.ndarray, target: str, usual: int, width: int) -> tuple[int, list[str]]:
+def _header(
+    grid: Grid, rows: np.ndarray, target: str, usual: int, width: int
+) -> tuple[int, list[str]]:
     """The fullest row that names the target before the numbers begin, and its names."""
     found: dict[int, list[str]] = {}
     opening = None
@@ -89,7 +109,9 @@ def _header(grid: Grid, rows: np.ndarray, target: str, usual: int, width: int) -
                 grid.delimiter == " " and names[0] == "#" and len(words) != width - 1
             ):
                 continue
-            elif not re.match(r"#+$|# ?of ", names[0]) and fold(names[0]) not in map(fold, names[1:]):
+            elif not re.match(r"#+$|# ?of ", names[0]) and fold(names[0]) not in map(
+                fold, names[1:]
+            ):
                 names[0] = names[0].lstrip("# ")
         filled = list(filter(None, names))
         if len(filled) < min(usual, max(2, usual / 2)):
@@ -118,12 +140,18 @@ def _footnotes(grid: Grid, body: np.ndarray, numeric: list[int], usual: int) -> 
             break
         prose = re.search(r"[^\W\d]{2}[: ]+\w", " ".join(row) if grid.delimiter == " " else lead)
         apart = filled[body[k] - 1] == 0
-        if marked or (prose and (apart or (short and not numbers))) or (apart and short and lead.isalpha()):
+        if (
+            marked
+            or (prose and (apart or (short and not numbers)))
+            or (apart and short and lead.isalpha())
+        ):
             start = k
     return body[start:]
 
 
-def _aligned(grid: Grid, names: list[str], body: np.ndarray, reach: np.ndarray, notes: list[str]) -> list[str]:
+def _aligned(
+    grid: Grid, names: list[str], body: np.ndarray, reach: np.ndarray, notes: list[str]
+) -> list[str]:
     """One name for each column of the body, whose rows have their last filled cells at `reach`."""
     named, widths = max(j + 1 for j, name in enumerate(names) if name), grid.widths[body]
     if grid.delimiter and (widths > named).all() and reach.max() == named + 1 and names[0]:

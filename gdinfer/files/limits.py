@@ -8,12 +8,19 @@ CELL_LENGTH = 1_000_000
 LEVELS = 5000  # of one column; the work of a fit grows as the cube of their number
 
 
-def require_within(limit: int, count: int, unit: str, subject: str = "The file", remedy: str = "Save a part.") -> None:
+def require_within(
+    limit: int, count: int, unit: str, subject: str = "The file", remedy: str = "Save a part."
+) -> None:
     if count > limit:
         raise ValueError(f"{subject} has more than {limit:,} {unit}, which is the limit. {remedy}")
 
 
 def require_shape(rows: int, columns: int, cells: int) -> None:
     require_within(ROWS, rows, "rows")
-    require_within(COLUMNS, columns, "columns", remedy="Save fewer, and check that each row has a line of its own.")
+    require_within(
+        COLUMNS,
+        columns,
+        "columns",
+        remedy="Save fewer, and check that each row has a line of its own.",
+    )
     require_within(CELLS, cells, "cells")

@@ -23,10 +23,14 @@ _ID = re.compile(
     r"|(p|pt|pat|s|sub|usubj|u|hh|fam|emp|cust|resp)id|seqn"
 )
 _INFINITE = r"(?i)^[+−-]?(inf|infinity|∞)$"
-_COUNTER = re.compile(r"index|idx|row|obs|case|record|sample|number|n[or]|(s|s[lr]|serial)\W*no\W*|#|\.\.\.1")
+_COUNTER = re.compile(
+    r"index|idx|row|obs|case|record|sample|number|n[or]|(s|s[lr]|serial)\W*no\W*|#|\.\.\.1"
+)
 
 
-def gaps(name: str, column: Column, na: Sequence[str] | None, categorical: bool, notes: list[str]) -> np.ndarray:
+def gaps(
+    name: str, column: Column, na: Sequence[str] | None, categorical: bool, notes: list[str]
+) -> np.ndarray:
     """Which entries stand for a missing value. Among labels, a usual mark that looks like the others is a label."""
     missing = column.words_like(MISSING)
     labels = column.words & ~missing
@@ -39,9 +43,15 @@ def gaps(name: str, column: Column, na: Sequence[str] | None, categorical: bool,
         for entry in np.flatnonzero(missing):
             mark = column.text[entry].as_py()
             alike = shapes.count(_shape(mark))
-            if mark and alike >= max(len(shapes) / 2, 1 + mark.isalpha()) and re.fullmatch(r"[-–.?]+|N[Aa]", mark):
+            if (
+                mark
+                and alike >= max(len(shapes) / 2, 1 + mark.isalpha())
+                and re.fullmatch(r"[-–.?]+|N[Aa]", mark)
+            ):
                 missing[entry] = False
-                notes.append(f"In {name!r}, read {mark!r} as a label like the others. If it is a gap, give --na.")
+                notes.append(
+                    f"In {name!r}, read {mark!r} as a label like the others. If it is a gap, give --na."
+                )
     return missing
 
 
@@ -57,20 +67,32 @@ def holds_numbers(column: Column, missing: np.ndarray) -> bool:
     numerals, codes = (~column.words & ~missing).sum(), column.words_like(rf"^{LETTER}.*\d") & words
     if codes.sum() > 5 and codes[column.codes].mean() > 0.1:
         return False
-    return (numerals > 5 and numerals >= words.sum()) or not (words & ~column.words_like(_INFINITE)).any()
+    return (numerals > 5 and numerals >= words.sum()) or not (
+        words & ~column.words_like(_INFINITE)
+    ).any()
 
 
-def decimal_mark(name: str, column: Column, others: set[str], delimiter: str | None, notes: list[str]) -> str:
+def decimal_mark(
+    name: str, column: Column, others: set[str], delimiter: str | None, notes: list[str]
+) -> str:
     """A column's decimal mark: its own if its cells settle it, else that of the `others` in the file."""
     if len(marks := column.marks) > 1:
-        raise ValueError(f"The column {name!r} mixes decimal points and commas. Write all its numbers one way.")
+        raise ValueError(
+            f"The column {name!r} mixes decimal points and commas. Write all its numbers one way."
+        )
     point, comma = column.values["."], column.values[","]
     either = (point != comma) & ~column.words
     if marks or not either.any():
         return max(marks, default=".")
     cell = column.first(either)[1]
     written = "," if "," in cell else "."
-    mark = max(others) if len(others) == 1 else "." if not others and written == "." and delimiter != ";" else None
+    mark = (
+        max(others)
+        if len(others) == 1
+        else "."
+        if not others and written == "." and delimiter != ";"
+        else None
+    )
     # Whoever writes 1.200 for 1.2 would write 950.000 and not 950.
     whole = np.abs(point[point == comma]).max(initial=0)
     padded = matches(column.text.filter(either), r"0\D*$").any()
@@ -80,7 +102,9 @@ def decimal_mark(name: str, column: Column, others: set[str], delimiter: str | N
             "Say which is the decimal mark: --decimal . or --decimal ,"
         )
     if not others:
-        notes.append("Read points before three digits as decimal marks. If they part thousands, give --decimal ,")
+        notes.append(
+            "Read points before three digits as decimal marks. If they part thousands, give --decimal ,"
+        )
     return mark
 
 
@@ -88,7 +112,9 @@ def numbers(
     name: str, column: Column, missing: np.ndarray, mark: str, lines: np.ndarray, notes: list[str]
 ) -> np.ndarray:
     """A column as floats, with NaN for gaps."""
-    values = np.where(missing, np.nan, np.where(column.words_like(_INFINITE), np.inf, column.values[mark]))
+    values = np.where(
+        missing, np.nan, np.where(column.words_like(_INFINITE), np.inf, column.values[mark])
+    )
     if (bad := np.isnan(values) & ~missing).any():
         row, cell = column.first(bad)
         raise ValueError(
@@ -96,11 +122,15 @@ def numbers(
             "line, give the cell to --na if it marks a gap, or name the column in --drop or --categorical."
         )
     if len(column.units - {""}) > 1 or column.units >= {"%", ""}:
-        raise ValueError(f"The column {name!r} mixes units ({sorted(column.units)}). Write all its cells in one unit.")
+        raise ValueError(
+            f"The column {name!r} mixes units ({sorted(column.units)}). Write all its cells in one unit."
+        )
     if column.units:
         notes.append(f"Read {name!r} as plain numbers, without the sign {max(column.units)}.")
     if values.min() >= 36526 and values.max() <= 51135 and _whole(values):  # the years 2000 to 2039
-        notes.append(f"Read {name!r} as numbers, though they could be a spreadsheet's serial dates.")
+        notes.append(
+            f"Read {name!r} as numbers, though they could be a spreadsheet's serial dates."
+        )
     return values[column.codes]
 
 
@@ -108,11 +138,16 @@ def categories(name: str, column: Column, missing: np.ndarray, notes: list[str])
     """A column as labels. Longer ones that differ in case alone are merged."""
     encoded = pc.if_else(missing, None, column.text).dictionary_encode()
     remedy = "Group its labels, or leave it out with --drop."
-    limits.require_within(limits.LEVELS, len(encoded.dictionary), "levels", f"The column {name!r}", remedy)
+    limits.require_within(
+        limits.LEVELS, len(encoded.dictionary), "levels", f"The column {name!r}", remedy
+    )
     spellings: dict[str, str] = {}
     found = encoded.dictionary.to_pylist()
     # Short labels keep their case: AA, Aa and aa are three genotypes.
-    keys = [x if len(x) < 3 and x.lower() != "no" else " ".join(x.casefold().split()) + " " for x in found]
+    keys = [
+        x if len(x) < 3 and x.lower() != "no" else " ".join(x.casefold().split()) + " "
+        for x in found
+    ]
     labels = [spellings.setdefault(key, label) for key, label in zip(keys, found, strict=True)]
     if changed := [i for i, label in enumerate(labels) if label != found[i]]:
         notes.append(
@@ -125,7 +160,9 @@ def _whole(values: np.ndarray) -> bool:
     return bool((values == np.floor(values)).all())
 
 
-def role(name: str, column: Column, missing: np.ndarray, values: np.ndarray | None, notes: list[str]) -> str | None:
+def role(
+    name: str, column: Column, missing: np.ndarray, values: np.ndarray | None, notes: list[str]
+) -> str | None:
     """Whether a feature is "numbers" or "labels", or None if it is left out. A column of text has no `values`."""
     present, folded = ~missing[column.codes], fold(re.sub(r"(?<=[a-z])(?=I[Dd]$)", " ", name))
     rows, named, reason = present.sum(), bool(_ID.fullmatch(folded)), None
@@ -135,9 +172,13 @@ def role(name: str, column: Column, missing: np.ndarray, values: np.ndarray | No
         reason = "it holds dates or times" if (column.words_like(_DATE) | missing).all() else None
     elif not _whole(values := values[present]) or values.min() < 0:
         return "numbers"
-    elif folded.startswith("unnamed: ") and (len(set(values)) == rows or np.median(np.diff(values)) == 1):
+    elif folded.startswith("unnamed: ") and (
+        len(set(values)) == rows or np.median(np.diff(values)) == 1
+    ):
         reason = "it looks like row names"
-    elif _COUNTER.fullmatch(folded) and _counts(values if name == "NO" else np.sort(values)):  # NO is also a gas
+    elif _COUNTER.fullmatch(folded) and _counts(
+        values if name == "NO" else np.sort(values)
+    ):  # NO is also a gas
         reason = "it counts the rows"
     elif not (named or _zero_padded(column.text.filter(~missing))):
         return "numbers"
@@ -156,7 +197,9 @@ def role(name: str, column: Column, missing: np.ndarray, values: np.ndarray | No
             return "numbers"
         else:
             if values is not None:
-                notes.append(f"Read {name!r} as categories, since it looks like codes (--keep reads it as numbers).")
+                notes.append(
+                    f"Read {name!r} as categories, since it looks like codes (--keep reads it as numbers)."
+                )
             return "labels"
     notes.append(f"Left out {name!r}: {reason} (--keep overrides this).")
     return None
@@ -169,5 +212,7 @@ def _counts(values: np.ndarray) -> bool:
 def _zero_padded(text: pa.Array) -> bool:
     """Like postal codes: digits alone, three or more, and some with a leading zero."""
     return bool(
-        pc.min(pc.binary_length(text)).as_py() > 2 and matches(text, r"^0").any() and matches(text, r"^\d+$").all()
+        pc.min(pc.binary_length(text)).as_py() > 2
+        and matches(text, r"^0").any()
+        and matches(text, r"^\d+$").all()
     )

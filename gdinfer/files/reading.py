@@ -89,7 +89,10 @@ def read_table(
         raise ValueError(f'decimal must be "." or ",", but is {decimal!r}.')
     found = _named(read_sheet(path, target, notes, sheet, encoding, delimiter))
     target = _find([target], found.names, "--target", joined=False)[0]
-    keep, categorical = _find(keep, found.names, "--keep"), _find(categorical, found.names, "--categorical")
+    keep, categorical = (
+        _find(keep, found.names, "--keep"),
+        _find(categorical, found.names, "--categorical"),
+    )
     drop, roles = _find(drop, found.names, "--drop"), {"target": target}
     for role, name in (("weights", weights), ("offset", offset), ("exposure", exposure)):
         if name is not None:
@@ -98,15 +101,23 @@ def read_table(
         if name in drop:
             raise ValueError(f"{name!r} is the {role}, so it cannot be dropped.")
         if others := [other for other in roles if other != role and roles[other] == name]:
-            raise ValueError(f"{name!r} cannot be both the {role} and the {others[0]}. Name another column.")
+            raise ValueError(
+                f"{name!r} cannot be both the {role} and the {others[0]}. Name another column."
+            )
     if drop:
         notes.append(f"Left out, as asked: {listing(drop)}.")
 
     # Columns that are dropped still help to find the totals, whose label they may hold.
-    scanned = each(lambda cells: Column.of(cells[0], cells[1], decimal), found.columns, len(found.lines))
+    scanned = each(
+        lambda cells: Column.of(cells[0], cells[1], decimal), found.columns, len(found.lines)
+    )
     columns = dict(zip(found.names, scanned, strict=True))
-    marks = {name: column.marks for name, column in columns.items() if name not in (*drop, *categorical)}
-    overall = set().union(*(m for name, m in marks.items() if m and columns[name].words.mean() <= 0.5))
+    marks = {
+        name: column.marks for name, column in columns.items() if name not in (*drop, *categorical)
+    }
+    overall = set().union(
+        *(m for name, m in marks.items() if m and columns[name].words.mean() <= 0.5)
+    )
     likely = {name: decimal or max(marks.get(name) or overall, default=".") for name in columns}
     numeric = (c.values[likely[name]][c.codes] for name, c in columns.items() if not c.words.all())
     rows = ~find_totals(scanned, list(itertools.islice(numeric, 50)), found.lines, notes)
@@ -117,11 +128,15 @@ def read_table(
     given = _Given(kept, set(categorical), gaps, decimal, overall, found.delimiter)
     for name, (cells, typed) in zip(found.names, found.columns, strict=True):
         if name not in drop:
-            column = columns[name] if rows.all() else Column.of(cells.filter(rows), typed[rows], decimal)
+            column = (
+                columns[name] if rows.all() else Column.of(cells.filter(rows), typed[rows], decimal)
+            )
             frame[name] = _typed(name, column, lines, given, likely[name], notes)
     if "," in overall and not decimal:
         notes.append("Read commas in numbers as decimal marks.")
-    frame = _complete({name: x for name, x in frame.items() if x is not None}, lines, drop_missing, notes)
+    frame = _complete(
+        {name: x for name, x in frame.items() if x is not None}, lines, drop_missing, notes
+    )
     if len(frame.columns) == len(roles):
         raise ValueError(f"No feature is left beside the target {target!r}. {' '.join(notes)}")
     y = frame.pop(roles.pop("target"))
@@ -134,7 +149,9 @@ def read_table(
 def _set_aside(column: pd.Series, role: str, notes: list[str]) -> pd.Series:
     """The column of weights, offsets or exposures; the last as logarithms."""
     if column.dtype.kind != "f":
-        raise ValueError(f"--{role} needs numbers, but {column.name!r} has labels such as {quoted(column.iloc[0])}.")
+        raise ValueError(
+            f"--{role} needs numbers, but {column.name!r} has labels such as {quoted(column.iloc[0])}."
+        )
     bad = {"weights": column < 0, "exposure": column <= 0}.get(role)
     if bad is not None and bad.any():
         raise ValueError(
@@ -156,10 +173,14 @@ class _Given(NamedTuple):
     delimiter: str | None
 
 
-def _typed(name: str, column: Column, lines: np.ndarray, given: _Given, likely: str, notes: list[str]) -> Any:
+def _typed(
+    name: str, column: Column, lines: np.ndarray, given: _Given, likely: str, notes: list[str]
+) -> Any:
     """A column as floats or as categories, or None if it is no feature."""
     longest, subject = pc.max(pc.binary_length(column.text)).as_py(), f"A cell of {name!r}"
-    limits.require_within(limits.CELL_LENGTH, longest, "bytes", subject, "Leave the column out with --drop.")
+    limits.require_within(
+        limits.CELL_LENGTH, longest, "bytes", subject, "Leave the column out with --drop."
+    )
     if (unsaved := column.words_like(f"^{re.escape(UNSAVED)}$")).any():
         raise ValueError(
             f"The column {name!r} has a formula with no saved value, on line {lines[column.first(unsaved)[0]]}. Open "
@@ -169,9 +190,13 @@ def _typed(name: str, column: Column, lines: np.ndarray, given: _Given, likely: 
     numeric = name not in given.categorical and meaning.holds_numbers(column, missing)
     role: str | None = "numbers" if numeric else "labels"
     if name not in given.kept:
-        role = meaning.role(name, column, missing, column.values[likely][column.codes] if numeric else None, notes)
+        role = meaning.role(
+            name, column, missing, column.values[likely][column.codes] if numeric else None, notes
+        )
     if role == "numbers":
-        mark = given.decimal or meaning.decimal_mark(name, column, given.marks, given.delimiter, notes)
+        mark = given.decimal or meaning.decimal_mark(
+            name, column, given.marks, given.delimiter, notes
+        )
         return meaning.numbers(name, column, missing, mark, lines, notes)
     if role and not numeric and name not in given.categorical and (~column.words & ~missing).any():
         text = quoted(column.first(column.words & ~missing)[1])
@@ -181,40 +206,66 @@ def _typed(name: str, column: Column, lines: np.ndarray, given: _Given, likely: 
 
 def _named(sheet: Sheet) -> Sheet:
     """Tidy the names, which must differ."""
-    limits.require_within(limits.CELL_LENGTH, max(map(len, sheet.names), default=0), "bytes", "A name", "Shorten it.")
+    limits.require_within(
+        limits.CELL_LENGTH, max(map(len, sheet.names), default=0), "bytes", "A name", "Shorten it."
+    )
     names = [re.sub(r"^'(.+)'$", r"\1", " ".join(name.split())) for name in sheet.names]
-    if sheet.columns and (twins := [name for name, count in collections.Counter(names).items() if count > 1]):
+    if sheet.columns and (
+        twins := [name for name, count in collections.Counter(names).items() if count > 1]
+    ):
         raise ValueError(f"Two columns are named {quoted(twins[0])}. Rename one.")
     return sheet._replace(names=names)
 
 
 def _several(items: Any) -> list[str]:
-    return [str(item) for item in (items if isinstance(items, Iterable) and not isinstance(items, str) else [items])]
+    return [
+        str(item)
+        for item in (
+            items if isinstance(items, Iterable) and not isinstance(items, str) else [items]
+        )
+    ]
 
 
-def _find(wanted: Sequence[str], names: Collection[str], option: str, joined: bool = True) -> list[str]:
+def _find(
+    wanted: Sequence[str], names: Collection[str], option: str, joined: bool = True
+) -> list[str]:
     """The columns that a user means, whatever the case and spacing. Names may be `joined` by commas."""
     found = []
     for name in _several(wanted):
-        matches = [name] if name in names else [other for other in names if fold(other) == fold(name)]
+        matches = (
+            [name] if name in names else [other for other in names if fold(other) == fold(name)]
+        )
         if not matches and joined and "," in name:
             matches = _find(name.split(","), names, option)
         elif len(matches) > 1:
-            raise ValueError(f"{option} {name!r} could mean {listing(matches)}. Give the exact spelling.")
+            raise ValueError(
+                f"{option} {name!r} could mean {listing(matches)}. Give the exact spelling."
+            )
         elif not matches:
             close = difflib.get_close_matches(name, names, 1)
-            hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(list(names))}."
+            hint = (
+                f"Did you mean {close[0]!r}?"
+                if close
+                else f"The columns are {listing(list(names))}."
+            )
             encoding = "" if name.isascii() else " If they look misspelt, give --encoding."
             raise ValueError(f"{option} {name!r} is not a column. {hint}{encoding}")
         found += matches
     return found
 
 
-def _complete(columns: dict[str, Any], lines: np.ndarray, drop_missing: bool, notes: list[str]) -> pd.DataFrame:
-    bad = {name: x.isna() if isinstance(x, pd.Categorical) else ~np.isfinite(x) for name, x in columns.items()}
+def _complete(
+    columns: dict[str, Any], lines: np.ndarray, drop_missing: bool, notes: list[str]
+) -> pd.DataFrame:
+    bad = {
+        name: x.isna() if isinstance(x, pd.Categorical) else ~np.isfinite(x)
+        for name, x in columns.items()
+    }
     rows = np.any(list(bad.values()), axis=0)
     if rows.any():
-        where = f"in {listing([name for name in bad if bad[name].any()])}, on {on_lines(lines[rows])}"
+        where = (
+            f"in {listing([name for name in bad if bad[name].any()])}, on {on_lines(lines[rows])}"
+        )
         if not drop_missing or rows.all():
             raise ValueError(
                 f"Values are missing or infinite {where}. Fill them in, leave the columns out with --drop, or the "

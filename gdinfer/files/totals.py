@@ -19,7 +19,9 @@ _STATISTIC = rf"{_SIZE}|^(sem?|s\.[de]\.|st(an)?d\w*\W* ?(dev|err)\w*|var(iance)
 _CERTAIN = r"(?i)(sub-? ?total|grand total|sous-total|zwischensumme)s?\W*"
 
 
-def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, named: bool) -> tuple[np.ndarray, ...]:
+def _agreement(
+    values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, named: bool
+) -> tuple[np.ndarray, ...]:
     """For each of `rows`: how many cells are a sum or mean of `plain` rows, how many a sum, and how many could tell.
 
     All rows are summed, or for `named` ones also those up to the previous or the next of `rows`, and their cells may
@@ -28,7 +30,9 @@ def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, na
     place = np.cumsum(plain)[rows]
     edges = np.unique([0, *place, plain.sum()])
     k = np.searchsorted(edges, place)
-    blocks = [([0], [-1]), (np.maximum(k - 1, 0), k), (k, np.minimum(k + 1, len(edges) - 1))][: 3 if named else 1]
+    blocks = [([0], [-1]), (np.maximum(k - 1, 0), k), (k, np.minimum(k + 1, len(edges) - 1))][
+        : 3 if named else 1
+    ]
     agree, tell = np.zeros((len(blocks), 2, len(rows)), int), np.zeros(len(rows), int)
     for column in values:
         own, others = column[rows], column[plain]
@@ -42,7 +46,9 @@ def _agreement(values: list[np.ndarray], plain: np.ndarray, rows: np.ndarray, na
         seen, times = np.unique(sample, return_counts=True)
         common = np.isin(own, [0, *seen[times > max(1, len(sample) / 20)]])
         telling = np.isfinite(own) & ~common & (own != others[np.maximum(place - 1, 0)])
-        rounding = np.select([own == own.round(digits) for digits in range(5)], 0.51 * 0.1 ** np.arange(5), 1e-5)
+        rounding = np.select(
+            [own == own.round(digits) for digits in range(5)], 0.51 * 0.1 ** np.arange(5), 1e-5
+        )
         slack = np.minimum(rounding, (0.1 if named else 0.01) * sample.std())
         for found, (start, end) in zip(agree, blocks, strict=True):
             total, count = sums[end] - sums[start], np.maximum(counts[end] - counts[start], 1)
@@ -59,7 +65,9 @@ def _named_once(columns: list[Column], pattern: str) -> np.ndarray:
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarray, notes: list[str]) -> np.ndarray:
+def find_totals(
+    columns: list[Column], values: list[np.ndarray], lines: np.ndarray, notes: list[str]
+) -> np.ndarray:
     """Which rows are totals or averages. A label such as "average" may be a category, so the numbers decide."""
     groups: list[tuple[str, np.ndarray]] = []
     labelled, totals, bare = np.zeros((3, len(lines)), bool)
@@ -67,13 +75,19 @@ def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarr
         if not len(entries := np.flatnonzero(column.words_like(_LABEL))):
             continue
         labels = column.text.take(entries).to_pylist()
-        words = np.array([found[0].lower() if (found := re.search(_LABEL, x, re.ASCII)) else "" for x in labels])
+        words = np.array(
+            [found[0].lower() if (found := re.search(_LABEL, x, re.ASCII)) else "" for x in labels]
+        )
         for word in sorted(set(words)):
-            if 2 * len(rows := np.flatnonzero(np.isin(column.codes, entries[words == word]))) <= len(lines):
+            if 2 * len(
+                rows := np.flatnonzero(np.isin(column.codes, entries[words == word]))
+            ) <= len(lines):
                 groups.append((word, rows))
                 labelled[rows] = True
         once = np.bincount(column.codes)[entries] == 1
-        bare |= np.isin(column.codes, entries[once & [bool(re.fullmatch(_BARE, x)) for x in labels]])
+        bare |= np.isin(
+            column.codes, entries[once & [bool(re.fullmatch(_BARE, x)) for x in labels]]
+        )
         totals |= np.isin(column.codes, entries[[bool(re.fullmatch(_CERTAIN, x)) for x in labels]])
     for _, rows in [*groups, ("", np.flatnonzero(columns[0].words_like("^$")[columns[0].codes]))]:
         plain = ~labelled
@@ -85,7 +99,9 @@ def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarr
             totals[rows] |= sound >= enough and agree.sum() >= min(2, len(values))
     # A closing "Total" may be weighted, so it need not add up, and nor need a "Max" or an "SD" that follows it.
     if bare.any() and len(lines) > 5:
-        closing = np.logical_and.accumulate((labelled | totals | _named_once(columns, _STATISTIC))[::-1])[::-1]
+        closing = np.logical_and.accumulate(
+            (labelled | totals | _named_once(columns, _STATISTIC))[::-1]
+        )[::-1]
         if (bare & closing).any():
             totals |= np.logical_or.accumulate((bare | _named_once(columns, _SIZE)) & closing)
     # With no label, or an unknown one, a total is at either end or has the largest numbers. The centre point of an
@@ -99,8 +115,16 @@ def find_totals(columns: list[Column], values: list[np.ndarray], lines: np.ndarr
         filled = sum(np.isfinite(column[row]) for column in values)
         totals[row] = agree >= (max(2, 0.6 * tell) if sums else max(3, filled))
     if totals.any():
-        notes.append(f"Left out {on_lines(lines[totals])}: a total, an average or the sum of the others.")
-    doubts = [rows for word, rows in groups if re.match(_MAIN, word) and len(rows) <= max(1, len(lines) / 4)]
+        notes.append(
+            f"Left out {on_lines(lines[totals])}: a total, an average or the sum of the others."
+        )
+    doubts = [
+        rows
+        for word, rows in groups
+        if re.match(_MAIN, word) and len(rows) <= max(1, len(lines) / 4)
+    ]
     if doubts and len(kept := np.setdiff1d(np.concatenate(doubts), np.flatnonzero(totals))):
-        notes.append(f"Kept {on_lines(lines[kept])}: labelled like a total, but no sum or average of other rows.")
+        notes.append(
+            f"Kept {on_lines(lines[kept])}: labelled like a total, but no sum or average of other rows."
+        )
     return totals

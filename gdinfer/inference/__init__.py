@@ -1,1 +1,1 @@
-"""Inference on one data set: `infer`, its `Path`, intervals, signal strength and validation."""
+"""The driver: `infer`, `start`, `step` and `advance`, with `State`, `Record` and `Path`."""

@@ -13,15 +13,16 @@ from tqdm.auto import tqdm
 
 from gdinfer._arguments import cast_floats, traced
 from gdinfer._devices import with_automatic_sharding
+from gdinfer._flags import Flag
 from gdinfer._recording import Recording, Step
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import Flag, spread_ill_posed
-from gdinfer.inference.correlated import Correlated
-from gdinfer.inference.inputs import Data
+from gdinfer.descent.inputs import Data
+from gdinfer.diagnostics.flags import spread_ill_posed
 from gdinfer.inference.one_step import take_step
 from gdinfer.inference.path import Path
 from gdinfer.inference.starting import handed_over, initial_state
 from gdinfer.inference.state import Record, State
+from gdinfer.intervals.designs import Correlated
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.recursion import paper_rows
 
@@ -51,7 +52,9 @@ def compiled(*static: int, **options: Any) -> Callable[[Callable[..., Any]], Cal
             def call(arrays: dict[int, Any]) -> Any:
                 return inner(*(arrays.get(i, argument) for i, argument in enumerate(arguments)))
 
-            return with_automatic_sharding(call, {i: x for i, x in enumerate(arguments) if i not in static})
+            return with_automatic_sharding(
+                call, {i: x for i, x in enumerate(arguments) if i not in static}
+            )
 
         return outer
 
@@ -65,7 +68,9 @@ def _taped(descent: Descent, data: Data, recording: Recording) -> Step:
         stacked = jnp.stack([rows.tau_tilde[0], rows.rho_tilde[0]])
         past, blocks = state.past.expanded(stacked, record.step - 1, first + recording.numbers - 1)
         ahead = jnp.asarray(recording.numbers - 1) - index
-        sizes = descent.tick(jax.tree.map(lambda count: count - 1 + ahead, state.clock), data.A.dtype).step_size
+        sizes = descent.tick(
+            jax.tree.map(lambda count: count - 1 + ahead, state.clock), data.A.dtype
+        ).step_size
         return dataclasses.replace(state, past=past), Tape(
             record, *paper_rows(descent, blocks, record.step_size, sizes)
         )
@@ -75,10 +80,12 @@ def _taped(descent: Descent, data: Data, recording: Recording) -> Step:
 
 def _begin(state: State, recording: Recording, dtype: Any) -> State:
     clock = state.clock._replace(entry=jnp.zeros_like(state.steps))
-    return dataclasses.replace(state, clock=clock, past=state.past.recording(recording.rows, dtype))
+    return dataclasses.replace(state, clock=clock, past=state.past.recording(recording.kept, dtype))
 
 
-def _end(descent: Descent, data: Data, initial: Array, state: State, tape: Tape) -> tuple[State, Path]:
+def _end(
+    descent: Descent, data: Data, initial: Array, state: State, tape: Tape
+) -> tuple[State, Path]:
     found = tape.records
     path = Path(
         iterates=found.iterate,
@@ -107,14 +114,20 @@ def _end(descent: Descent, data: Data, initial: Array, state: State, tape: Tape)
         scores=found.scores,
         signal_energy_noise=found.signal_energy_noise,
         outputs=descent.outputs,
-        head_layout=descent.head_layout if descent.head_layout and descent.head_layout.has_constants else None,
+        head_layout=descent.head_layout
+        if descent.head_layout and descent.head_layout.has_constants
+        else None,
     )
     clock = state.clock._replace(entry=np.int32(0) * state.steps)
     return dataclasses.replace(state, clock=clock, past=state.past.recording(None)), path
 
 
-def _all_steps(descent: Descent, data: Data, state: State, recording: Recording) -> tuple[State, Path]:
-    after, tape = recording.run(_taped(descent, data, recording), _begin(state, recording, state.past.table_dtype))
+def _all_steps(
+    descent: Descent, data: Data, state: State, recording: Recording
+) -> tuple[State, Path]:
+    after, tape = recording.run(
+        _taped(descent, data, recording), _begin(state, recording, state.past.table_dtype)
+    )
     return _end(descent, data, state.position.fitted, after, tape)
 
 
@@ -131,7 +144,9 @@ def whole_run(
 
 
 @compiled(3)
-def _rest_of_run(descent: Descent, data: Data, state: State, recording: Recording) -> tuple[State, Path]:
+def _rest_of_run(
+    descent: Descent, data: Data, state: State, recording: Recording
+) -> tuple[State, Path]:
     return _all_steps(descent, data, handed_over(state, descent, data), recording)
 
 
@@ -145,13 +160,21 @@ def single_step(descent: Descent, data: Data, state: State) -> tuple[State, Reco
 
 
 @compiled(3)
-def _prepared(descent: Descent, data: Data, state: State, recording: Recording) -> tuple[State, Tape]:
+def _prepared(
+    descent: Descent, data: Data, state: State, recording: Recording
+) -> tuple[State, Tape]:
     state = _begin(handed_over(state, descent, data), recording, state.past.table_dtype)
     return state, recording.blank(_taped(descent, data, recording), state)
 
 
 def _part(
-    descent: Descent, data: Data, state: State, tape: Tape, first: Array, recording: Recording, length: int
+    descent: Descent,
+    data: Data,
+    state: State,
+    tape: Tape,
+    first: Array,
+    recording: Recording,
+    length: int,
 ) -> Any:
     return recording.scan(_taped(descent, data, recording), state, tape, first, length)
 
@@ -179,11 +202,18 @@ def _stalled(records: Record, rows: int, patience: int) -> bool:
     earlier = risk[steps <= steps[-1] - patience]
     if not np.isfinite(earlier).any():
         return False
-    return bool(earlier.min() - risk.min() <= _TRIFLE * (earlier[np.isfinite(earlier)].max() - risk.min()))
+    return bool(
+        earlier.min() - risk.min() <= _TRIFLE * (earlier[np.isfinite(earlier)].max() - risk.min())
+    )
 
 
 def go_on(
-    descent: Descent, data: Data, state: State, recording: Recording, progress: bool | None, patience: int | None
+    descent: Descent,
+    data: Data,
+    state: State,
+    recording: Recording,
+    progress: bool | None,
+    patience: int | None,
 ) -> tuple[State, Path]:
     """The steps of `descent`, from `state`."""
     if traced(descent, data, state) or not in_parts(recording.steps, progress, patience):
@@ -191,17 +221,31 @@ def go_on(
     state, tape = _prepared(descent, data, state, recording)
     initial, length, done = state.position.fitted, _part_length(recording, patience), 0
     hidden = None if progress is None else not progress
-    with tqdm(total=recording.steps, unit="step", disable=hidden, delay=2 * (progress is None)) as display:
+    with tqdm(
+        total=recording.steps, unit="step", disable=hidden, delay=2 * (progress is None)
+    ) as display:
         while done < recording.steps:
             # A tracer may hide in a closure, and show only now.
-            part, size = (_traced_part, recording.steps) if traced(state, tape) else (_part_in_place, length)
+            part, size = (
+                (_traced_part, recording.steps) if traced(state, tape) else (_part_in_place, length)
+            )
             size = min(size, recording.steps - done)
-            state, tape = jax.block_until_ready(part(descent, data, state, tape, np.int32(done), recording, size))
+            state, tape = jax.block_until_ready(
+                part(descent, data, state, tape, np.int32(done), recording, size)
+            )
             done += size
             display.update(size)
-            if patience and not traced(tape) and _stalled(tape.records, -(-done // recording.every), patience):
+            if (
+                patience
+                and not traced(tape)
+                and _stalled(tape.records, -(-done // recording.every), patience)
+            ):
                 break
     if done < recording.steps:
         rows = done // recording.every
-        tape = Tape(jax.tree.map(lambda x: x[:rows], tape.records), tape.tau[:rows, :rows], tape.rho[:rows, :rows])
+        tape = Tape(
+            jax.tree.map(lambda x: x[:rows], tape.records),
+            tape.tau[:rows, :rows],
+            tape.rho[:rows, :rows],
+        )
     return _end(descent, data, initial, state, tape)

@@ -7,23 +7,24 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from gdinfer._flags import Flag
 from gdinfer._kernels import by_output, by_unit, quotient, root
 from gdinfer.descent.description import Clock, Descent
+from gdinfer.descent.inputs import Data
 from gdinfer.descent.rows import assess, row_losses, step_weights
 from gdinfer.descent.step import descend
-from gdinfer.diagnostics.flags import Flag, raised
+from gdinfer.diagnostics.flags import raised
 from gdinfer.diagnostics.monitor import Observation, Update
 from gdinfer.diagnostics.precision import measure
 from gdinfer.diagnostics.stability import is_flat
-from gdinfer.inference.debiasing import Debiased
-from gdinfer.inference.inputs import Data
 from gdinfer.inference.state import Record, State
+from gdinfer.intervals.debiasing import Debiased
 from gdinfer.onsager.errors import may_be_noisy
 from gdinfer.onsager.linearisation import linearise, update_map
 from gdinfer.onsager.past import Past
 from gdinfer.onsager.probed import Probed
-from gdinfer.onsager.recursion import echo
-from gdinfer.onsager.sides import nudge
+from gdinfer.onsager.recursion import contract
+from gdinfer.onsager.sides import impulse
 from gdinfer.onsager.twins import Twins
 
 
@@ -40,27 +41,43 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     tick = descent.tick(state.clock, A.dtype)
 
     # Descend.
-    key = None if state.key_data is None else jax.random.wrap_key_data(state.key_data, impl=state.key_kind)
-    weights = step_weights(descent, data.weights_at(state.clock.entry), key, tick.step, before.fitted)
+    key = (
+        None
+        if state.key_data is None
+        else jax.random.wrap_key_data(state.key_data, impl=state.key_kind)
+    )
+    weights = step_weights(
+        descent, data.weights_at(state.clock.entry), key, tick.step, before.fitted
+    )
     after, (derivatives, gradient, move) = descend(descent, A, y, weights, before, tick)
     iterate, point = after.learner.iterate, before.learner.point.coefficients
 
     # Recur.
     past, slot, (errors, twins), discarded = state.past.opened(tick, (state.errors, state.twins))
-    update, u, g = Update(before.learner, move, tick), -by_output(derivatives.slope), -by_output(gradient)
+    update, u, g = (
+        Update(before.learner, move, tick),
+        -by_output(derivatives.slope),
+        -by_output(gradient),
+    )
     if isinstance(past.recursion, Probed):
-        recursion, twins, jumped, rows = _by_probes(descent, A, state, past, twins, slot, derivatives.curvature, update)
+        recursion, twins, jumped, rows = _by_probes(
+            descent, A, state, past, twins, slot, derivatives.curvature, update
+        )
     else:
         rho_point, draws = past.recursion.rho_point, errors is not None or may_be_noisy(descent)
-        recursion, tau_tilde = past.recursion.tau_row(slot, derivatives.curvature, len(A) / A.shape[1], draws)
+        recursion, tau_tilde = past.recursion.tau_row(
+            slot, derivatives.curvature, len(A) / A.shape[1], draws
+        )
         jacobian, twins, jumped = _jacobian(
             descent, update, twins, slot, tau_tilde[0], twins and twins.share(u, past.u)
         )
         mend = twins and (lambda means: twins.corrected(means, twins.slopes()))
-        recursion, rho_tilde = recursion.rho_row(descent, tick, slot, jacobian, tau_tilde[0], draws, mend)
+        recursion, rho_tilde = recursion.rho_row(
+            descent, tick, slot, jacobian, tau_tilde[0], draws, mend
+        )
         rows = Rows(tau_tilde, rho_tilde, tau_tilde[0])
     past, (scores, correction) = past.extended(slot, recursion, rows.divisor, u, g)
-    held_out = after.fitted - by_unit(echo(rows.rho_tilde[0], past.u), outputs)
+    held_out = after.fitted - by_unit(contract(rows.rho_tilde[0], past.u), outputs)
     debiased = state.geometry.debias(A, by_output(point), scores, correction, state.freedom)
 
     # Record.
@@ -71,7 +88,7 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
     energy_noise, rho_draws = jnp.zeros_like(variance), rows.rho_tilde
     if errors is not None:
         errors, shifts, rho_draws = errors.extend(slot, rows.tau_tilde, rho_point, rows.rho_tilde)
-        interval_noise, energy_noise = _noise(debiased, echo(shifts, past.solved.sums[1]))
+        interval_noise, energy_noise = _noise(debiased, contract(shifts, past.solved.sums[1]))
     precision = measure(rho_draws, past.u, risk, train_loss, interval_noise, discarded)
     seen = Observation(
         update, jumped, derivatives, iterate.coefficients - before.learner.iterate.coefficients,
@@ -108,12 +125,24 @@ def take_step(descent: Descent, data: Data, state: State) -> tuple[State, Record
         step_size=tick.step_size,
     )
     clock = Clock(*(count + 1 for count in state.clock))
-    changes = {"clock": clock, "position": after, "past": past, "twins": twins, "errors": errors, "monitor": monitor}
+    changes = {
+        "clock": clock,
+        "position": after,
+        "past": past,
+        "twins": twins,
+        "errors": errors,
+        "monitor": monitor,
+    }
     return dataclasses.replace(state, **changes), record, rows
 
 
 def _jacobian(
-    descent: Descent, update: Update, twins: Twins | None, slot: Array, tau_tilde: Array | None = None, share: Any = 1
+    descent: Descent,
+    update: Update,
+    twins: Twins | None,
+    slot: Array,
+    tau_tilde: Array | None = None,
+    share: Any = 1,
 ) -> tuple[Array, Twins | None, Array]:
     """The update's derivative, the twins after it, and whether it jumped."""
     apply, inputs = update_map(descent, *update)
@@ -142,13 +171,23 @@ def _by_probes(
     if state.geometry.space is None:
         return probed, twins, jumped, Rows(tau_tilde, rho_tilde, tau_tilde[0])
     # The leverages give the diagonal of tr PK exactly.
-    here, diagonal = nudge(slot, len(past.u), 1, bool), -curvature @ (1 - state.geometry.space.leverage)
-    return probed, twins, jumped, Rows(tau_tilde, rho_tilde, jnp.where(here, diagonal[:, None], projected))
+    here, diagonal = (
+        impulse(slot, len(past.u), 1, bool),
+        -curvature @ (1 - state.geometry.space.leverage),
+    )
+    return (
+        probed,
+        twins,
+        jumped,
+        Rows(tau_tilde, rho_tilde, jnp.where(here, diagonal[:, None], projected)),
+    )
 
 
 def _noise(debiased: Debiased, shifts: Array) -> tuple[Array, Array]:
     """From draws (draws, k, n) of the debiased iterate's error: its largest size over σ, and the energy's error."""
-    estimates, covariance, shifts = jax.lax.stop_gradient((debiased.estimates, debiased.covariance, shifts))
+    estimates, covariance, shifts = jax.lax.stop_gradient(
+        (debiased.estimates, debiased.covariance, shifts)
+    )
     squares = (shifts**2).mean((0, 2))
     along = 2 * (shifts * estimates).mean(2)
     return jnp.sqrt(quotient(squares, jnp.diag(covariance)).max()), jnp.sqrt((along**2).mean(0))

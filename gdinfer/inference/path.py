@@ -9,14 +9,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._arguments import traced
+from gdinfer._flags import SPOILS_ALL
 from gdinfer._functions import as_function, static
+from gdinfer._reporting import describe, steps_text, warn
+from gdinfer._steps import least_step, step_numbers, step_table
 from gdinfer.descent.head import HeadLayout
-from gdinfer.diagnostics.flags import SPOILS_ALL, describe, steps_text, warn
-from gdinfer.inference.debiasing import Evidence
-from gdinfer.inference.intervals import Intervals, make_intervals
-from gdinfer.inference.metrics import least_step, mean_and_stderr, step_numbers, step_table
-from gdinfer.inference.pvalues import feature_pvalues
-from gdinfer.inference.strength import SignalStrength
+from gdinfer.descent.metrics import mean_and_stderr
+from gdinfer.intervals.confidence import Intervals, make_intervals
+from gdinfer.intervals.debiasing import Evidence
+from gdinfer.intervals.pvalues import feature_pvalues
+from gdinfer.intervals.strength import SignalStrength
 
 
 @jax.tree_util.register_dataclass
@@ -94,7 +96,9 @@ class Path:
 
     def _metric(self, metric: Callable[..., Any]) -> tuple[Array, Array]:
         function, steps = as_function(metric, "metric"), jnp.asarray(step_numbers(self))
-        return mean_and_stderr(function, self.loo_predictions, self.targets, steps, self.heads, self.head_layout)
+        return mean_and_stderr(
+            function, self.loo_predictions, self.targets, steps, self.heads, self.head_layout
+        )
 
     def risk_of(self, metric: Callable[..., Any]) -> Array:
         """The estimated test error at every step under a scalar `metric(prediction, target)`, which may take `head`."""
@@ -110,10 +114,17 @@ class Path:
         If no step is valid this raises, or gives 0 when traced or batched.
         """
         causes = "" if traced(self.flags) else " ".join(describe(self.flags, self.steps))
-        return least_step(self.risk if metric is None else self.risk_of(metric), self.valid, self.steps, causes)
+        return least_step(
+            self.risk if metric is None else self.risk_of(metric), self.valid, self.steps, causes
+        )
 
     def intervals(
-        self, level: float = 0.95, *, bias: Any = None, signal_strength: SignalStrength | Any = None, sign: Any = None
+        self,
+        level: float = 0.95,
+        *,
+        bias: Any = None,
+        signal_strength: SignalStrength | Any = None,
+        sign: Any = None,
     ) -> Intervals:
         """Confidence intervals and p-values for every coefficient at every step.
 
@@ -145,16 +156,26 @@ class Path:
 
         They are for the squared loss on independent features, with full batches and no momentum.
         """
-        if self.outputs or not hasattr(self.targets, "shape") or self.targets.shape != self.initial_predictions.shape:
-            raise ValueError("The simplified intervals need one vector y, and no outputs=. Use intervals(bias=1.0).")
-        earlier = jnp.concatenate([self.initial_predictions[..., None, :], self.loo_predictions[..., :-1, :]], -2)
+        if (
+            self.outputs
+            or not hasattr(self.targets, "shape")
+            or self.targets.shape != self.initial_predictions.shape
+        ):
+            raise ValueError(
+                "The simplified intervals need one vector y, and no outputs=. Use intervals(bias=1.0)."
+            )
+        earlier = jnp.concatenate(
+            [self.initial_predictions[..., None, :], self.loo_predictions[..., :-1, :]], -2
+        )
         ratio, steps = earlier.shape[-1] / self.iterates.shape[-1], jnp.asarray(step_numbers(self))
         sigma = jnp.sqrt(jnp.mean((earlier - self.targets[..., None, :]) ** 2, -1) / ratio)
         # A step whose predecessor was not kept takes the general σ, which is the same number where this one applies.
         sigma = jnp.where(jnp.diff(steps, prepend=0) == 1, sigma, self.sigma)
         # Where the simplification applies, the two variances are equal.
         applies = (jnp.abs(sigma - self.sigma) <= 0.01 * self.sigma) | ~self.valid
-        found = make_intervals(Evidence.of(dataclasses.replace(self, sigma=sigma)), self.points, level, 1.0, None, None)
+        found = make_intervals(
+            Evidence.of(dataclasses.replace(self, sigma=sigma)), self.points, level, 1.0, None, None
+        )
         if not traced(applies) and not applies.all():
             warn(
                 f"At {steps_text(~applies, self.steps)}: the simplified intervals do not hold. They need the "
@@ -165,8 +186,18 @@ class Path:
     def __repr__(self) -> str:
         if traced(self) or not hasattr(self.risk, "ndim") or self.risk.ndim != 1:
             return f"Path(iterates of shape {getattr(self.iterates, 'shape', None)})"
-        (rows, n), m, steps = self.iterates.shape[:2], self.loo_predictions.shape[1], step_numbers(self)
-        columns = {"train loss": self.train_loss, "risk": self.risk, "sigma": self.sigma.reshape(rows, -1).mean(1)}
+        (rows, n), m, steps = (
+            self.iterates.shape[:2],
+            self.loo_predictions.shape[1],
+            step_numbers(self),
+        )
+        columns = {
+            "train loss": self.train_loss,
+            "risk": self.risk,
+            "sigma": self.sigma.reshape(rows, -1).mean(1),
+        }
         span = f"{rows} steps" if steps[-1] == rows else f"{rows} of the steps up to {steps[-1]}"
         outputs = f", {self.outputs} outputs" if self.outputs else ""
-        return step_table(f"Path: {span}, {m} samples, {n} features{outputs}", columns, self.flags, steps)
+        return step_table(
+            f"Path: {span}, {m} samples, {n} features{outputs}", columns, self.flags, steps
+        )

@@ -19,19 +19,24 @@ from gdinfer._arguments import count, traced
 from gdinfer._functions import Function, as_function, over_rows, scalar_value, static
 from gdinfer._kernels import by_output, by_unit, each_times, finite_or_zero, quotient, root
 from gdinfer._keys import derived_key
+from gdinfer._roughness import roughness, with_derivative
+from gdinfer._steps import row_of
 from gdinfer.descent.description import Clock, Descent, tabulated
+from gdinfer.descent.inputs import Data, prepare
 from gdinfer.descent.rows import step_weights
 from gdinfer.descent.step import Position, descend, initial_position
 from gdinfer.descent.update import extrapolate
-from gdinfer.diagnostics.smoothness import roughness, with_derivative
-from gdinfer.inference.correlated import Correlated
 from gdinfer.inference.driver import compiled
-from gdinfer.inference.inputs import Data, prepare
-from gdinfer.inference.intervals import critical_value, require_level
-from gdinfer.inference.metrics import row_of
 from gdinfer.inference.path import Path
 from gdinfer.inference.run import infer
-from gdinfer.onsager.linearisation import iterate_rows, linearise, state_rows, update_map
+from gdinfer.intervals.confidence import critical_value, require_level
+from gdinfer.intervals.designs import Correlated
+from gdinfer.onsager.linearisation import (
+    iterate_components,
+    linearise,
+    state_components,
+    update_map,
+)
 from gdinfer.onsager.probed import draw_probes, push
 from gdinfer.onsager.recursion import weight_of
 from gdinfer.onsager.twins import Twins
@@ -115,7 +120,10 @@ def risk_interval(
         >>> bool(found.lower < found.estimate < found.upper)
         True
     """
-    level, function = require_level(level), None if metric is None else as_function(metric, "metric")
+    level, function = (
+        require_level(level),
+        None if metric is None else as_function(metric, "metric"),
+    )
     step = step if step is None or traced(step) else count(step, "step")
     data = prepare(descent, A, y, init, weights, key)
     path = infer(
@@ -146,12 +154,19 @@ def _interval(
         def one_row(function: Function, prediction: Array, target: Any) -> Array:
             return scalar_value(function, prediction, target, number, head)
 
-        return over_rows(one_row, metric or descent.loss, by_unit(predictions, descent.outputs), data.y)
+        return over_rows(
+            one_row, metric or descent.loss, by_unit(predictions, descent.outputs), data.y
+        )
 
     predictions = by_output(path.loo_predictions[row])
     losses, slopes = values(predictions), _slopes(values, predictions, may_jump=metric is not None)
-    shared = _shared_variance(*lax.stop_gradient((descent, data, slopes, path if correlated else None)), number)
-    estimate, stderr = losses.mean(), root(losses.var() / max(len(losses) - 1, 1) + jnp.maximum(shared, 0))
+    shared = _shared_variance(
+        *lax.stop_gradient((descent, data, slopes, path if correlated else None)), number
+    )
+    estimate, stderr = (
+        losses.mean(),
+        root(losses.var() / max(len(losses) - 1, 1) + jnp.maximum(shared, 0)),
+    )
     reach, valid = float(critical_value(level, None)) * stderr, path.valid[row] & (number == step)
     # Where no loss is negative the error grows with the estimate, and is nearer to normal on a log scale.
     factor, signed = jnp.exp(quotient(reach, estimate)), losses.min() < 0
@@ -176,7 +191,9 @@ def _slopes(values: Callable[[Array], Array], predictions: Array, may_jump: bool
             return values(predictions + along[:, None] * (x - centre))
 
         size = roughness(with_derivative(moved), centre - window, centre + window).jump
-        return quotient(size * jnp.sign(moved(centre + window) - moved(centre - window)), 2 * window)
+        return quotient(
+            size * jnp.sign(moved(centre + window) - moved(centre - window)), 2 * window
+        )
 
     return slopes + lax.map(jumps, jnp.eye(len(predictions), dtype=predictions.dtype))
 
@@ -201,7 +218,9 @@ class _Pass(NamedTuple):
     echo: Array
 
 
-def _shared_variance(descent: Descent, data: Data, slopes: Array, path: Path | None, steps: Array) -> Array:
+def _shared_variance(
+    descent: Descent, data: Data, slopes: Array, path: Path | None, steps: Array
+) -> Array:
     """tr(N²) / n². With independent features, nudge each g_s by c_s times random signs.
 
     With correlated ones, whose whole `path` is given, the nudge must have their covariance and the response be read
@@ -222,21 +241,42 @@ def _shared_variance(descent: Descent, data: Data, slopes: Array, path: Path | N
         jacobian, twins = linearise(descent, apply, inputs), before.twins
         if twins is not None:
             twins, jacobian, _ = twins.follow(apply, inputs, jacobian, jnp.int32(0))
-        nudge, predictions = nudges(-by_output(found.slope) @ slopes.T / m), before.tangents[:k] @ A.T
+        nudge, predictions = (
+            nudges(-by_output(found.slope) @ slopes.T / m),
+            before.tangents[:k] @ A.T,
+        )
         if path is None:
             gradient = each_times(-found.curvature, predictions) @ A + nudge
-            return _Pass(position, twins, push(descent, tick, jacobian, before.tangents, gradient), *before[3:])
+            return _Pass(
+                position,
+                twins,
+                push(descent, tick, jacobian, before.tangents, gradient),
+                *before[3:],
+            )
         u = each_times(-found.curvature, predictions - nudges(before.own_point)) + nudge
         own = by_output(position.fitted - path.loo_predictions[t]) @ slopes.T / m
         rho_tilde = path.rho[steps - 1, t].reshape(k, k) * weight_of(tick.step_size)
         tangents = push(descent, tick, jacobian, before.tangents, u @ A)
         point = extrapolate(descent, own, before.own_iterate, tick)
-        return _Pass(position, twins, tangents, own, point, before.echo + jnp.tensordot(rho_tilde, u, 1))
+        return _Pass(
+            position, twins, tangents, own, point, before.echo + jnp.tensordot(rho_tilde, u, 1)
+        )
 
     position = initial_position(descent, A, data.init)
-    shapes = ((len(state_rows(descent, position.learner)), k * len(probes), n), (k, k), (k, k), (k, k * len(probes), m))
-    first = _Pass(position, Twins.start(descent, position.learner, 1), *(jnp.zeros(s, A.dtype) for s in shapes))
+    shapes = (
+        (len(state_components(descent, position.learner)), k * len(probes), n),
+        (k, k),
+        (k, k),
+        (k, k * len(probes), m),
+    )
+    first = _Pass(
+        position,
+        Twins.start(descent, position.learner, 1),
+        *(jnp.zeros(s, A.dtype) for s in shapes),
+    )
     last = lax.fori_loop(jnp.int32(0), steps, one_step, first)
-    response = last.tangents[iterate_rows(descent)]
-    blocks = (response if path is None else response @ A.T - last.echo).reshape(k, k, len(probes), -1)
+    response = last.tangents[iterate_components(descent)]
+    blocks = (response if path is None else response @ A.T - last.echo).reshape(
+        k, k, len(probes), -1
+    )
     return (blocks * blocks.swapaxes(0, 1)).sum((0, 1)).mean() / blocks.shape[-1]

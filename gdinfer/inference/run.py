@@ -9,17 +9,17 @@ from jax import Array
 
 from gdinfer._arguments import count, traced
 from gdinfer._recording import Recording
+from gdinfer._reporting import report
 from gdinfer.descent.description import Descent, tabulated
+from gdinfer.descent.inputs import Data, prepare
 from gdinfer.diagnostics.advice import step_size_advice
 from gdinfer.diagnostics.derivatives import guarded
-from gdinfer.diagnostics.flags import report
-from gdinfer.inference.correlated import Correlated, require_design
 from gdinfer.inference.driver import go_on, in_parts, single_step, start_state, whole_run
 from gdinfer.inference.footprint import require_room
-from gdinfer.inference.inputs import Data, prepare
 from gdinfer.inference.path import Path
 from gdinfer.inference.starting import with_room
 from gdinfer.inference.state import Record, State
+from gdinfer.intervals.designs import Correlated, require_design
 from gdinfer.onsager.memory import plan
 
 
@@ -74,7 +74,12 @@ def infer(
     require_design(design, data.A.shape[1])
     descent, patience = tabulated(descent), _patience(patience, descent, data)
     path = unreported(descent, data, design, memory, record, progress, patience)
-    _report(path, descent, data, lambda slower: unreported(slower, data, design, memory, record, progress, patience))
+    _report(
+        path,
+        descent,
+        data,
+        lambda slower: unreported(slower, data, design, memory, record, progress, patience),
+    )
     return path
 
 
@@ -93,7 +98,14 @@ def unreported(
     if traced(descent, data, design) or not in_parts(descent.steps, progress, patience):
         path, kinked = whole_run(descent, data, design, planned, recording)
     else:
-        state, path = go_on(descent, data, start_state(descent, data, design, planned), recording, progress, patience)
+        state, path = go_on(
+            descent,
+            data,
+            start_state(descent, data, design, planned),
+            recording,
+            progress,
+            patience,
+        )
         kinked = state.monitor.kinked
     return guarded(descent, kinked, path)
 
@@ -130,7 +142,9 @@ def start(
     return start_state(tabulated(descent), data, design, planned)
 
 
-def step(descent: Descent, state: State, A: Any, y: Any, *, weights: Any = None) -> tuple[State, Record]:
+def step(
+    descent: Descent, state: State, A: Any, y: Any, *, weights: Any = None
+) -> tuple[State, Record]:
     """One step, for your own loop. Called eagerly, it warns of each flag at the step that first raises it."""
     data = _data_for(state, descent, A, y, weights)
     if not traced(state) and state.past.slots is None and state.steps >= len(state.past.u):
@@ -138,7 +152,11 @@ def step(descent: Descent, state: State, A: Any, y: Any, *, weights: Any = None)
     after, record = single_step(descent, data, state)
     if not traced(record.flags, state):
         known = state.flags if state.clock.entry else 0
-        report(np.asarray(record.flags & ~known)[None], lambda: data.require_finite() or "", record.step[None])
+        report(
+            np.asarray(record.flags & ~known)[None],
+            lambda: data.require_finite() or "",
+            record.step[None],
+        )
     return after, guarded(descent, after.monitor.kinked, record)
 
 
@@ -165,20 +183,29 @@ def advance(
     require_room(descent, data.A, None, plan(9, descent, True), recording)
     state = with_room(state, taken + descent.steps)
     after, path = go_on(descent, data, state, recording, progress, patience)
-    _report(path, descent, data, lambda slower: go_on(slower, data, state, recording, progress, patience)[1])
+    _report(
+        path,
+        descent,
+        data,
+        lambda slower: go_on(slower, data, state, recording, progress, patience)[1],
+    )
     return after, guarded(descent, after.monitor.kinked, path)
 
 
 def _patience(patience: Any, *inputs: Any) -> int | None:
     if patience is not None and traced(inputs):
-        raise TypeError("patience makes the length of the result depend on the data. Drop it under jit, vmap and grad.")
+        raise TypeError(
+            "patience makes the length of the result depend on the data. Drop it under jit, vmap and grad."
+        )
     return None if patience is None else count(patience, "patience")
 
 
 def _report(path: Path, descent: Descent, data: Data, rerun: Callable[[Descent], Path]) -> None:
     def advise() -> str:
         data.require_finite()
-        return step_size_advice(descent, data.A, data.y, data.init, data.weights_at(0), lambda d: rerun(d).flags)
+        return step_size_advice(
+            descent, data.A, data.y, data.init, data.weights_at(0), lambda d: rerun(d).flags
+        )
 
     report(path.flags, advise, path.steps)
 
@@ -186,12 +213,23 @@ def _report(path: Path, descent: Descent, data: Data, rerun: Callable[[Descent],
 def _data_for(state: State, descent: Descent, A: Any, y: Any, weights: Any) -> Data:
     """Check that a state can go on with this descent and these data."""
     if not isinstance(state, State):
-        raise TypeError(f"Expected a State from gdinfer.start or gdinfer.load, not {type(state).__name__}.")
+        raise TypeError(
+            f"Expected a State from gdinfer.start or gdinfer.load, not {type(state).__name__}."
+        )
     if isinstance(descent, Descent) and descent.minibatch and state.key_data is None:
-        raise ValueError("Drawing minibatches needs a random key. Pass key=jax.random.key(0) to start.")
-    key = None if state.key_data is None else jax.random.wrap_key_data(state.key_data, impl=state.key_kind)
+        raise ValueError(
+            "Drawing minibatches needs a random key. Pass key=jax.random.key(0) to start."
+        )
+    key = (
+        None
+        if state.key_data is None
+        else jax.random.wrap_key_data(state.key_data, impl=state.key_kind)
+    )
     data = prepare(descent, A, y, None, weights, key)
-    theirs, ours = (len(state.position.fitted), *state.iterate.shape), (*data.A.shape, *descent.prediction_shape)
+    theirs, ours = (
+        (len(state.position.fitted), *state.iterate.shape),
+        (*data.A.shape, *descent.prediction_shape),
+    )
     if theirs != ours:
         raise ValueError(
             f"The state is for (samples, features, outputs) = {theirs}, but A and the descent give {ours}. "
@@ -202,7 +240,11 @@ def _data_for(state: State, descent: Descent, A: Any, y: Any, weights: Any) -> D
             f"The state is in {state.iterate.dtype} and A in {data.A.dtype}. Pass A in the state's precision; "
             'for float64, call jax.config.update("jax_enable_x64", True) first.'
         )
-    if state.geometry.space is not None and not traced(state) and state.geometry.space.intercept != descent.intercept:
+    if (
+        state.geometry.space is not None
+        and not traced(state)
+        and state.geometry.space.intercept != descent.intercept
+    ):
         raise ValueError(
             "With an unknown covariance a run cannot gain or lose its intercept. Start with the one you need."
         )

@@ -13,13 +13,13 @@ from gdinfer._arguments import positive
 from gdinfer._functions import as_function, over_rows
 from gdinfer._keys import derived_key, require_key
 from gdinfer._recording import Recording
+from gdinfer._reporting import report
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import report
-from gdinfer.inference.correlated import Correlated
+from gdinfer.descent.inputs import design_matrix, prepare, targets
 from gdinfer.inference.driver import go_on
-from gdinfer.inference.inputs import design_matrix, prepare, targets
 from gdinfer.inference.run import start
 from gdinfer.inference.state import State
+from gdinfer.intervals.designs import Correlated
 
 
 class _Power(NamedTuple):
@@ -32,7 +32,9 @@ def _normalised(gradient: Array, state: _Power, iterate: Array) -> tuple[Array, 
     return -gradient * state.spectral_scale * jax.lax.rsqrt(jnp.mean(gradient**2)) - iterate, state
 
 
-_POWER_ITERATION = optax.GradientTransformation(lambda x: _Power(jnp.ones((), x.dtype)), _normalised)  # type: ignore
+_POWER_ITERATION = optax.GradientTransformation(
+    lambda x: _Power(jnp.ones((), x.dtype)), _normalised
+)  # type: ignore
 
 
 def _quadratic(prediction: Array, weight: Array) -> Array:
@@ -67,13 +69,17 @@ def spectral_start(
     """
     A, key = design_matrix(A), require_key(key, "A spectral start")
     function, scale = as_function(transform, "transform"), positive(scale, "scale")
-    weights = over_rows(lambda f, p, row: jnp.asarray(f(row), A.dtype), function, A[:, 0], targets(y, A))
+    weights = over_rows(
+        lambda f, p, row: jnp.asarray(f(row), A.dtype), function, A[:, 0], targets(y, A)
+    )
     if weights.shape != (len(A),):
-        raise ValueError(f"transform must give one number for one row of y, but gave shape {weights.shape[1:]}.")
+        raise ValueError(
+            f"transform must give one number for one row of y, but gave shape {weights.shape[1:]}."
+        )
     descent = Descent(_quadratic, steps=steps, optimizer=_POWER_ITERATION)
     init = scale * jax.random.normal(derived_key(key, -2), A.shape[1:], A.dtype)
     state = start(descent, A, weights, init=init, design=design, key=key, memory=memory)
-    learner = state.position.learner._replace(memory=(jnp.asarray(scale, A.dtype),))
+    learner = state.position.learner._replace(optimizer_state=(jnp.asarray(scale, A.dtype),))
     state = dataclasses.replace(state, position=state.position._replace(learner=learner))
     data = prepare(descent, A, weights, None, None, key)
     state, _ = go_on(descent, data, state, Recording.of(descent.steps, descent.steps), False, None)

@@ -7,12 +7,12 @@ import jax
 from jax import Array
 
 from gdinfer._arguments import traced
+from gdinfer._flags import SPOILS_ALL
 from gdinfer._functions import static
 from gdinfer.descent.description import Clock
 from gdinfer.descent.step import Position
-from gdinfer.diagnostics.flags import SPOILS_ALL
 from gdinfer.diagnostics.monitor import Monitor
-from gdinfer.inference.debiasing import Geometry
+from gdinfer.intervals.debiasing import Geometry
 from gdinfer.onsager.errors import TauErrors
 from gdinfer.onsager.past import Past
 from gdinfer.onsager.twins import Twins

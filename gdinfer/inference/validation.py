@@ -9,20 +9,23 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._arguments import count
-from gdinfer._devices import require_memory
+from gdinfer._devices import require_bytes
+from gdinfer._flags import SPOILS_ALL, Flag
 from gdinfer._functions import Function, as_function, over_rows, scalar_value, static, takes
 from gdinfer._keys import derived_key
+from gdinfer._reporting import report
+from gdinfer._steps import least_step, step_numbers
 from gdinfer.descent.description import Clock, Descent, tabulated
 from gdinfer.descent.head import HeadLayout
+from gdinfer.descent.inputs import Data, prepare
+from gdinfer.descent.metrics import mean_and_stderr
 from gdinfer.descent.rows import row_losses, step_weights
 from gdinfer.descent.step import Position, descend, initial_position
 from gdinfer.diagnostics.advice import step_size_advice
-from gdinfer.diagnostics.flags import SPOILS_ALL, Flag, raised, report
+from gdinfer.diagnostics.flags import raised
 from gdinfer.diagnostics.smoothness import target_flags
 from gdinfer.diagnostics.stability import Motion, loss_ceiling
 from gdinfer.inference.driver import compiled
-from gdinfer.inference.inputs import Data, prepare
-from gdinfer.inference.metrics import least_step, mean_and_stderr, step_numbers
 
 _CHUNK_ENTRIES = 2**20  # folds × (m + n) in one product
 
@@ -81,7 +84,11 @@ def _risks(metric: Function, result: CrossValidation) -> tuple[Array, Array]:
         def one_row(function: Function, prediction: Array, row: Any) -> Array:
             head = jax.tree.map(lambda leaf: leaf[row[1].astype(int)], heads)
             return scalar_value(
-                function, prediction, row[0], step, layout.filled(jax.tree.leaves(head)) if layout else head
+                function,
+                prediction,
+                row[0],
+                step,
+                layout.filled(jax.tree.leaves(head)) if layout else head,
             )
 
         return over_rows(one_row, metric, predictions, (result.targets, result.fold))
@@ -117,28 +124,39 @@ def cross_validate(
     """
     data = prepare(descent, A, y, init, weights, key)
     if count(folds, "folds", 2) > len(data.A):
-        raise ValueError(f"folds is {folds}, but there are {len(data.A)} rows. That many folds is leave-one-out.")
+        raise ValueError(
+            f"folds is {folds}, but there are {len(data.A)} rows. That many folds is leave-one-out."
+        )
     descent = tabulated(descent)
     result = _validate(descent, data, folds)
 
     def advise() -> str:
         data.require_finite()
         return step_size_advice(
-            descent, data.A, data.y, data.init, data.weights_at(0), lambda slower: _validate(slower, data, folds).flags
+            descent,
+            data.A,
+            data.y,
+            data.init,
+            data.weights_at(0),
+            lambda slower: _validate(slower, data, folds).flags,
         )
 
     report(result.flags, advise)
     return result
 
 
-def fold_step(descent: Descent, data: Data, masks: Array, positions: Position, t: Array) -> Position:
+def fold_step(
+    descent: Descent, data: Data, masks: Array, positions: Position, t: Array
+) -> Position:
     """One step of several descents at once, each on the rows that its row of `masks` keeps."""
     shared, tick = (
         step_weights(descent, data.weights_at(t), data.key, t, masks[0]),
         descent.tick(Clock(t, t, t), data.A.dtype),
     )
     weights = masks if shared is None else masks * shared
-    return jax.vmap(lambda w, position: descend(descent, data.A, data.y, w, position, tick)[0])(weights, positions)
+    return jax.vmap(lambda w, position: descend(descent, data.A, data.y, w, position, tick)[0])(
+        weights, positions
+    )
 
 
 def fold_starts(descent: Descent, data: Data, number: int) -> Position:
@@ -149,8 +167,14 @@ def fold_starts(descent: Descent, data: Data, number: int) -> Position:
 @compiled(2)
 def _validate(descent: Descent, data: Data, folds: int) -> CrossValidation:
     (m, n), dtype, T, k = data.A.shape, data.A.dtype, descent.steps, descent.outputs or 1
-    require_memory(data.A.nbytes + 4 * T * m * k * dtype.itemsize, f"Validating {T:,} steps", "Take fewer steps.")
-    rank = jnp.arange(m) if data.key is None else jax.random.permutation(derived_key(data.key, T), m)
+    require_bytes(
+        data.A.nbytes + 4 * T * m * k * dtype.itemsize,
+        f"Validating {T:,} steps",
+        "Take fewer steps.",
+    )
+    rank = (
+        jnp.arange(m) if data.key is None else jax.random.permutation(derived_key(data.key, T), m)
+    )
     fold = rank % folds
     chunks = -(-folds // max(16, _CHUNK_ENTRIES // (k * (m + n))))
     size = -(-folds // chunks)
@@ -161,14 +185,24 @@ def _validate(descent: Descent, data: Data, folds: int) -> CrossValidation:
         start = fold_starts(descent, data, size)
         ceiling = loss_ceiling(row_losses(descent, start.fitted[0], data.y, descent.head_values, 0))
 
-        def step(carry: tuple[Position, Motion], t: Array) -> tuple[tuple[Position, Motion], tuple[Any, ...]]:
+        def step(
+            carry: tuple[Position, Motion], t: Array
+        ) -> tuple[tuple[Position, Motion], tuple[Any, ...]]:
             before, motion = carry
             after = fold_step(descent, data, masks, before, t)
             # The chunk's first fold stands for all in judging stability.
-            old, new = jax.tree.map(lambda leaf: leaf[0], (before.learner.iterate, after.learner.iterate))
-            loss = jnp.where(masks[0] > 0, row_losses(descent, after.fitted[0], data.y, new.head, t), 0).mean()
+            old, new = jax.tree.map(
+                lambda leaf: leaf[0], (before.learner.iterate, after.learner.iterate)
+            )
+            loss = jnp.where(
+                masks[0] > 0, row_losses(descent, after.fitted[0], data.y, new.head, t), 0
+            ).mean()
             motion = motion.observe(new.coefficients - old.coefficients, loss, ceiling)
-            return (after, motion), (after.fitted[own, jnp.arange(m)], motion.diverged, after.learner.iterate.head)
+            return (after, motion), (
+                after.fitted[own, jnp.arange(m)],
+                motion.diverged,
+                after.learner.iterate.head,
+            )
 
         motion = Motion.start(start.learner.iterate.coefficients[0])
         predictions, diverged, heads = jax.lax.scan(step, (start, motion), jnp.arange(T))[1]
@@ -181,7 +215,9 @@ def _validate(descent: Descent, data: Data, folds: int) -> CrossValidation:
     if layout := descent.head_layout:
         by_fold = [leaf.swapaxes(0, 1).reshape(T, -1, *leaf.shape[3:])[:, :folds] for leaf in heads]
         kept = layout if layout.has_constants else None
-        result = dataclasses.replace(result, heads=layout.filled(by_fold, constants=False), fold=fold, head_layout=kept)
+        result = dataclasses.replace(
+            result, heads=layout.filled(by_fold, constants=False), fold=fold, head_layout=kept
+        )
     risk, stderr = _risks(descent.loss, result)
     flags = raised(diverged | ~jnp.isfinite(risk), Flag.DIVERGED) | target_flags(descent, data.y)
     return dataclasses.replace(result, risk=risk, risk_stderr=stderr, flags=flags)

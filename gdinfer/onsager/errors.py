@@ -7,15 +7,19 @@ from jax import Array
 
 from gdinfer._kernels import pseudo_inverse, put
 from gdinfer.descent.description import Descent
-from gdinfer.onsager.recursion import echo
+from gdinfer.onsager.recursion import contract
 from gdinfer.onsager.sides import ERROR_DRAWS
-from gdinfer.onsager.slots import Join
+from gdinfer.onsager.slots import Merge
 
 
 def may_be_noisy(descent: Descent) -> bool:
-    """False for full batches of a tame loss and prox: their responses stay bounded, so no few terms can dominate."""
+    """False for full batches of a nonexpansive loss and prox: their responses stay bounded, so no few terms can dominate."""
     parts = [part for part in (descent.loss, descent.prox) if part is not None]
-    return descent.optimizer is not None or descent.minibatch or not all(part.tame for part in parts)
+    return (
+        descent.optimizer is not None
+        or descent.minibatch
+        or not all(part.nonexpansive for part in parts)
+    )
 
 
 class TauErrors(NamedTuple):
@@ -41,15 +45,23 @@ class TauErrors(NamedTuple):
         draws = _all_draws(tau_tilde)[1:].astype(dtype).swapaxes(0, 1)
         diagonal = jnp.where(here, tau, 0).sum(1)
         tau_earlier, rho = jnp.where(here, 0, tau), rho_tilde[0].astype(dtype)
-        solved = jnp.tensordot(pseudo_inverse(diagonal), draws - echo(tau_earlier, self.sums[:, :, :ERROR_DRAWS]), 1)
-        fed = echo(draws, put(self.sums[:, :, -1], slot, point))
+        solved = jnp.tensordot(
+            pseudo_inverse(diagonal),
+            draws - contract(tau_earlier, self.sums[:, :, :ERROR_DRAWS]),
+            1,
+        )
+        fed = contract(draws, put(self.sums[:, :, -1], slot, point))
         errors = TauErrors(put(self.sums, slot, jnp.concatenate([solved, fed, point[:, None]], 1)))
-        shifts = echo(rho, errors.sums[:, :, ERROR_DRAWS:-1])
+        shifts = contract(rho, errors.sums[:, :, ERROR_DRAWS:-1])
         solved, shifts = (x.swapaxes(0, 1).astype(tau_tilde.dtype) for x in (solved, shifts))
-        return errors, solved, _all_draws(rho_tilde) + jnp.pad(shifts, ((1, 0), (0, 0), (0, 0), (0, 0)))
+        return (
+            errors,
+            solved,
+            _all_draws(rho_tilde) + jnp.pad(shifts, ((1, 0), (0, 0), (0, 0), (0, 0))),
+        )
 
-    def joined(self, join: Join) -> "TauErrors":
-        return TauErrors(join.nudges(join.sums(self.sums), 3))
+    def merged(self, merge: Merge) -> "TauErrors":
+        return TauErrors(merge.responses(merge.sums(self.sums), 3))
 
 
 def _all_draws(stacked: Array) -> Array:

@@ -20,26 +20,39 @@ from gdinfer.descent.rows import off_zero, row_derivatives
 from gdinfer.descent.update import Learner, Parameters, fresh_learner, shown, update
 
 
-def iterate_rows(descent: Descent) -> slice:
+def iterate_components(descent: Descent) -> slice:
     k = descent.outputs or 1
     return slice(0, k) if descent.momentum is None else slice(k, 2 * k)
 
 
 def _own_axes(descent: Descent, learner: Learner) -> dict[int, int]:
-    return {} if descent.optimizer is None else coordinate_axes(descent.optimizer, shown(descent, learner.iterate))
+    return (
+        {}
+        if descent.optimizer is None
+        else coordinate_axes(descent.optimizer, shown(descent, learner.iterate))
+    )
 
 
 def keeps_history(descent: Descent, learner: Learner) -> bool:
     """Whether the optimiser stacks vectors like the coefficients in one array."""
-    return any(learner.memory[i].ndim > learner.point.coefficients.ndim for i in _own_axes(descent, learner))
+    return any(
+        learner.optimizer_state[i].ndim > learner.point.coefficients.ndim
+        for i in _own_axes(descent, learner)
+    )
 
 
-def state_rows(descent: Descent, learner: Learner) -> Array:
+def state_components(descent: Descent, learner: Learner) -> Array:
     """(rows, n), the state of every coordinate."""
     point = by_output(learner.point.coefficients)
-    rows = [point] if learner.lookahead is None else [point, by_output(learner.iterate.coefficients)]
+    rows = (
+        [point] if learner.lookahead is None else [point, by_output(learner.iterate.coefficients)]
+    )
     for i, axis in _own_axes(descent, learner).items():
-        rows.append(jnp.moveaxis(learner.memory[i], axis, -1).reshape(-1, point.shape[1]).astype(point.dtype))
+        rows.append(
+            jnp.moveaxis(learner.optimizer_state[i], axis, -1)
+            .reshape(-1, point.shape[1])
+            .astype(point.dtype)
+        )
     return jnp.concatenate(rows)
 
 
@@ -47,29 +60,37 @@ def _with_rows(descent: Descent, learner: Learner, rows: Array) -> Learner:
     def placed(parameters: Parameters, where: slice) -> Parameters:
         return parameters._replace(coefficients=by_unit(rows[where], descent.outputs))
 
-    memory, first = list(learner.memory), iterate_rows(descent).stop
+    memory, first = list(learner.optimizer_state), iterate_components(descent).stop
     for i, axis in _own_axes(descent, learner).items():
         last = first + memory[i].size // rows.shape[1]
         own = rows[first:last].reshape(jnp.moveaxis(memory[i], axis, -1).shape)
         memory[i], first = jnp.moveaxis(own, -1, axis).astype(memory[i].dtype), last
     lookahead = learner.lookahead and placed(learner.lookahead, slice(descent.outputs or 1))
-    return Learner(placed(learner.iterate, iterate_rows(descent)), lookahead, tuple(memory))
+    return Learner(placed(learner.iterate, iterate_components(descent)), lookahead, tuple(memory))
 
 
-def update_map(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> tuple[Callable[..., Array], Array]:
+def update_map(
+    descent: Descent, learner: Learner, move: Parameters, tick: Tick
+) -> tuple[Callable[..., Array], Array]:
     """The update as a function from (k + rows, n) to (rows, n), and the argument that this step gave it."""
     k = descent.outputs or 1
 
     def apply(inputs: Array) -> Array:
         moved = move._replace(coefficients=by_unit(inputs[:k], descent.outputs))
-        return state_rows(descent, update(descent, _with_rows(descent, learner, inputs[k:]), moved, tick))
+        return state_components(
+            descent, update(descent, _with_rows(descent, learner, inputs[k:]), moved, tick)
+        )
 
-    return apply, jnp.concatenate([by_output(move.coefficients), state_rows(descent, learner)])
+    return apply, jnp.concatenate(
+        [by_output(move.coefficients), state_components(descent, learner)]
+    )
 
 
 def may_couple(descent: Descent) -> bool:
     """Whether the update runs a user's code on whole vectors."""
-    return descent.optimizer is not None or (descent.prox is not None and not descent.prox.vetted)
+    return descent.optimizer is not None or (
+        descent.prox is not None and not descent.prox.known_continuous
+    )
 
 
 def _diagonal(function: Callable[[Array], Array], inputs: Array, probe: Any) -> Array:
@@ -78,8 +99,15 @@ def _diagonal(function: Callable[[Array], Array], inputs: Array, probe: Any) -> 
     That is exact for a coordinate-wise function. Coupling through a norm or a sum adds terms of random sign and of
     order n^(−1/2), so the norm counts as known, as the intercept does.
     """
-    directions = jnp.eye(len(inputs), dtype=inputs.dtype)[:, :, None] * jnp.broadcast_to(probe, inputs.shape)
-    return jax.vmap(lambda direction: jax.jvp(function, (inputs,), (direction,))[1], out_axes=1)(directions) / probe
+    directions = jnp.eye(len(inputs), dtype=inputs.dtype)[:, :, None] * jnp.broadcast_to(
+        probe, inputs.shape
+    )
+    return (
+        jax.vmap(lambda direction: jax.jvp(function, (inputs,), (direction,))[1], out_axes=1)(
+            directions
+        )
+        / probe
+    )
 
 
 def _probe_sizes(inputs: Array, first: int) -> Array:
@@ -112,7 +140,7 @@ def restart_jacobian(descent: Descent, before: Learner) -> Array:
 
     def fresh(rows: Array) -> Array:
         start = before.iterate._replace(coefficients=by_unit(rows, descent.outputs))
-        return state_rows(descent, fresh_learner(descent, start))
+        return state_components(descent, fresh_learner(descent, start))
 
     jacobian = _diagonal(fresh, iterate, fixed_signs(iterate.shape[1], iterate.dtype))
     return jnp.pad(jacobian, ((0, 0), (0 if before.lookahead is None else k, 0), (0, 0)))
@@ -122,14 +150,16 @@ def uniform_curvature(descent: Descent, y: Any, dtype: Any) -> bool:
     """Whether ∂₁₁L is provably the same for every row."""
 
     def curvature(prediction: Array, target: Any) -> Array:
-        return row_derivatives(descent, descent.loss, prediction, target, descent.head_values, jnp.int32(0))[1]
+        return row_derivatives(
+            descent, descent.loss, prediction, target, descent.head_values, jnp.int32(0)
+        )[1]
 
     row = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape[1:], dtype), y)
     arguments = (jax.ShapeDtypeStruct(descent.prediction_shape, dtype), row)
     per_row = descent.minibatch or vector_lengths(descent.loss)
     return (
         not per_row
-        and bool(descent.loss.vetted or result_shape(curvature, *arguments))
+        and bool(descent.loss.known_continuous or result_shape(curvature, *arguments))
         and is_constant(curvature, *arguments)
     )
 

@@ -44,7 +44,10 @@ class Past(NamedTuple):
     def start(cls, memory: Memory, recursion: Any, u: Array, other: Array) -> "Past":
         """An empty memory, for a u and another quantity of these shapes."""
         slots = None if memory.exact else Slots.start(memory.size, u.dtype)
-        sums, row = jnp.zeros((memory.size, *u.shape), u.dtype), jnp.zeros((len(u), memory.size, len(u)), u.dtype)
+        sums, row = (
+            jnp.zeros((memory.size, *u.shape), u.dtype),
+            jnp.zeros((len(u), memory.size, len(u)), u.dtype),
+        )
         return cls(slots, recursion, sums, Solved.start(memory.size, (u, other)), row)
 
     @property
@@ -52,7 +55,9 @@ class Past(NamedTuple):
         """The precision of the recursion's large tables."""
         return jax.tree.leaves(self.recursion)[0].dtype
 
-    def opened(self, tick: Tick, others: tuple[Any, ...]) -> tuple["Past", Array, tuple[Any, ...], Discarded | None]:
+    def opened(
+        self, tick: Tick, others: tuple[Any, ...]
+    ) -> tuple["Past", Array, tuple[Any, ...], Discarded | None]:
         """Find this step's slot. If none is free, join two blocks, here and in `others`, which have `joined`."""
         if self.slots is None:
             return self, tick.step, others, None
@@ -60,35 +65,48 @@ class Past(NamedTuple):
         def join_two(both: tuple[Past, tuple[Any, ...]]) -> tuple[Any, Discarded]:
             past, others = both
             assert past.slots is not None
-            slots, join = past.slots.joined(tick.step)
-            lost = join.discarded(past.divisor, past.solved.sums[0])
+            slots, merge = past.slots.merged(tick.step)
+            lost = merge.discarded(past.divisor, past.solved.sums[0])
             latest = at(past.u, past.slots.slot(tick.step - 1))
             row = past.recursion.rho_iterate
             discarded = Discarded(
-                join.discarded(row, past.u),
+                merge.discarded(row, past.u),
                 jnp.sqrt(quotient((lost**2).sum(), (latest**2).sum())),
-                quotient(join.roughness(row), jnp.linalg.norm((row / past.slots.roots[:, None]).ravel())),
+                quotient(
+                    merge.roughness(row), jnp.linalg.norm((row / past.slots.roots[:, None]).ravel())
+                ),
             )
             # Unless the writes depend on these reads, XLA copies the tables.
-            after = lax.stop_gradient(0 * finite_or_zero(discarded.predictions[0, 0] + discarded.scores))
-            join = join._replace(for_sums=join.for_sums + after)
-            u, solved, kept = jax.tree.map(join.sums, (past.u, past.solved, past.kept))
-            past = Past(slots, past.recursion.joined(join), u, solved, past.divisor, kept)
-            return (past, tuple(other and other.joined(join) for other in others)), lax.stop_gradient(discarded)
+            after = lax.stop_gradient(
+                0 * finite_or_zero(discarded.predictions[0, 0] + discarded.scores)
+            )
+            merge = merge._replace(for_sums=merge.for_sums + after)
+            u, solved, kept = jax.tree.map(merge.sums, (past.u, past.solved, past.kept))
+            past = Past(slots, past.recursion.merged(merge), u, solved, past.divisor, kept)
+            return (
+                past,
+                tuple(other and other.merged(merge) for other in others),
+            ), lax.stop_gradient(discarded)
 
         nothing = Discarded(jnp.zeros_like(self.u[0]), *jnp.zeros(2, self.u.dtype))
-        (past, others), discarded = when(self.slots.full(tick.step), join_two, (self, others), nothing)
+        (past, others), discarded = when(
+            self.slots.full(tick.step), join_two, (self, others), nothing
+        )
         slots = past.slots.entered(tick.step, weight_of(tick.step_size))
         return past._replace(slots=slots), slots.slot(tick.step), others, discarded
 
-    def extended(self, slot: Array, recursion: Any, row: Array, u: Array, other: Array) -> tuple["Past", Any]:
+    def extended(
+        self, slot: Array, recursion: Any, row: Array, u: Array, other: Array
+    ) -> tuple["Past", Any]:
         """Remember this step, and return R_t and the same for the other quantity."""
         solved, found = self.solved.extend(slot, row, (u, other))
         return Past(self.slots, recursion, stored(self.u, slot, u), solved, row, self.kept), found
 
     def recording(self, rows: int | None, dtype: Any = None) -> "Past":
         """Begin to follow so many kept steps, or stop."""
-        return self._replace(kept=jnp.zeros((len(self.u), rows), dtype) if rows and self.slots else None)
+        return self._replace(
+            kept=jnp.zeros((len(self.u), rows), dtype) if rows and self.slots else None
+        )
 
     def expanded(self, rows: Array, t: Array, kept_steps: Array) -> tuple["Past", Array]:
         """Rows (..., k, slots, k) of step t, as blocks (..., kept steps, k, k) at the given step indices."""

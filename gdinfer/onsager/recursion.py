@@ -21,10 +21,10 @@ from jax import Array
 from gdinfer._kernels import pseudo_inverse, stored
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.update import extrapolate
-from gdinfer.onsager.linearisation import iterate_rows
+from gdinfer.onsager.linearisation import iterate_components
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.sides import Coordinates, Samples
-from gdinfer.onsager.slots import Join
+from gdinfer.onsager.slots import Merge
 from gdinfer.onsager.sweep import SweptCoordinates, SweptSamples
 
 
@@ -46,7 +46,14 @@ class Recursion(NamedTuple):
 
     @classmethod
     def start(
-        cls, memory: Memory, k: int, rows: int, samples: int, coordinates: int, dtype: Any, plain: bool = False
+        cls,
+        memory: Memory,
+        k: int,
+        rows: int,
+        samples: int,
+        coordinates: int,
+        dtype: Any,
+        plain: bool = False,
     ) -> "Recursion":
         """For so many distinct samples and coordinates, and so many rows of state in each coordinate.
 
@@ -54,14 +61,18 @@ class Recursion(NamedTuple):
         """
         size, tables = memory.size, memory.table_dtype(dtype)
         return cls(
-            (SweptSamples if memory.exact and samples > 1 else Samples).start(size, k, samples, tables),
+            (SweptSamples if memory.exact and samples > 1 else Samples).start(
+                size, k, samples, tables
+            ),
             SweptCoordinates.start(size, k, rows, coordinates, tables, plain)
             if memory.exact and coordinates > 1
             else Coordinates.start(size, k, rows, coordinates, tables),
             *(jnp.zeros((k, size, k), dtype) for _ in range(2)),
         )
 
-    def tau_row(self, slot: Array, curvature: Array, ratio: Any, draws: bool) -> tuple["Recursion", Array]:
+    def tau_row(
+        self, slot: Array, curvature: Array, ratio: Any, draws: bool
+    ) -> tuple["Recursion", Array]:
         samples, means = self.samples.extend(slot, -curvature, self.rho_point, draws)
         return self._replace(samples=samples), ratio * means
 
@@ -76,32 +87,45 @@ class Recursion(NamedTuple):
         mend: Callable[[Array], Array] | None = None,
     ) -> tuple["Recursion", Array]:
         coordinates, means = self.coordinates.extend(
-            slot, jacobian, tick.step_size * tau_tilde, weight_of(tick.step_size), iterate_rows(descent), draws
+            slot,
+            jacobian,
+            tick.step_size * tau_tilde,
+            weight_of(tick.step_size),
+            iterate_components(descent),
+            draws,
         )
         means = mend(means) if mend else means
         point = extrapolate(descent, means[0], self.rho_iterate, tick)
         return Recursion(self.samples, coordinates, means[0], point), means
 
-    def joined(self, join: Join) -> "Recursion":
-        rows = (join.nudges(row, 1) for row in (self.rho_iterate, self.rho_point))
-        return Recursion(self.samples.joined(join), self.coordinates.joined(join), *rows)
+    def merged(self, merge: Merge) -> "Recursion":
+        rows = (merge.responses(row, 1) for row in (self.rho_iterate, self.rho_point))
+        return Recursion(self.samples.merged(merge), self.coordinates.merged(merge), *rows)
 
     def widened(self, samples: int, coordinates: int) -> "Recursion":
         """Follow at least so many distinct samples and coordinates from here on."""
-        return self._replace(samples=self.samples.widened(samples), coordinates=self.coordinates.widened(coordinates))
+        return self._replace(
+            samples=self.samples.widened(samples), coordinates=self.coordinates.widened(coordinates)
+        )
 
     def restarted(self, t: Array, jacobian: Array) -> "Recursion":
         """Pass to another update rule, which takes its first gradient at the iterate."""
-        return self._replace(coordinates=self.coordinates.restarted(t, jacobian), rho_point=self.rho_iterate)
+        return self._replace(
+            coordinates=self.coordinates.restarted(t, jacobian), rho_point=self.rho_iterate
+        )
 
 
-def paper_rows(descent: Descent, blocks: Array, step_size: Array, step_sizes: Array) -> tuple[Array, Array]:
+def paper_rows(
+    descent: Descent, blocks: Array, step_size: Array, step_sizes: Array
+) -> tuple[Array, Array]:
     """The paper's rows of τ and ρ from the stacked (2, T, k, k) rows of τ̃ and ρ̃."""
     shape = (-1, *2 * descent.prediction_shape)
-    return (step_size * blocks[0]).reshape(shape), (blocks[1] / weight_of(step_sizes)[:, None, None]).reshape(shape)
+    return (step_size * blocks[0]).reshape(shape), (
+        blocks[1] / weight_of(step_sizes)[:, None, None]
+    ).reshape(shape)
 
 
-def echo(row: Array, sums: Array) -> Array:
+def contract(row: Array, sums: Array) -> Array:
     """Σ_a row_a · sums[a], such as the Onsager term Σ_a ρ̃_a u_a."""
     return jnp.tensordot(row, sums)
 
@@ -119,8 +143,12 @@ class Solved(NamedTuple):
         """R_t. Where a step has no curvature R_t is 0, and later steps do not depend on it."""
         inverse = pseudo_inverse(jax.lax.dynamic_index_in_dim(row, slot, 1, keepdims=False))
         earlier = jnp.where((jnp.arange(row.shape[1]) == slot)[:, None], 0, row)
-        found = jax.tree.map(lambda v, sums: _left(inverse, v - echo(earlier, sums)), values, self.sums)
-        return Solved(jax.tree.map(lambda sums, new: stored(sums, slot, new), self.sums, found)), found
+        found = jax.tree.map(
+            lambda v, sums: _left(inverse, v - contract(earlier, sums)), values, self.sums
+        )
+        return Solved(
+            jax.tree.map(lambda sums, new: stored(sums, slot, new), self.sums, found)
+        ), found
 
 
 def _left(block: Array, array: Array) -> Array:

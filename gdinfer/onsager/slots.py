@@ -21,18 +21,21 @@ from gdinfer._kernels import as_matrix, put
 BLOCK = 3
 
 
-class Join(NamedTuple):
+class Merge(NamedTuple):
     """Two neighbouring blocks become one, in the place of the earlier; the matrices are (6, 3)."""
 
     kept: Array
     freed: Array
-    for_nudges: Array
+    for_responses: Array
     for_sums: Array
     roots: Array
 
     def _both(self, array: Array, axis: int, width: int = 1) -> Array:
         size = BLOCK * width
-        parts = [lax.dynamic_slice_in_dim(array, size * b, size, axis, allow_negative_indices=False) for b in self[:2]]
+        parts = [
+            lax.dynamic_slice_in_dim(array, size * b, size, axis, allow_negative_indices=False)
+            for b in self[:2]
+        ]
         return jnp.concatenate(parts, axis)
 
     def _apply(self, matrix: Array, array: Array, axis: int, clear: bool) -> Array:
@@ -49,22 +52,24 @@ class Join(NamedTuple):
             )
         return view.reshape(array.shape)
 
-    def nudges(self, array: Array, axis: int) -> Array:
-        return self._apply(self.for_nudges, array, axis, clear=True)
+    def responses(self, array: Array, axis: int) -> Array:
+        return self._apply(self.for_responses, array, axis, clear=True)
 
     def sums(self, array: Array) -> Array:
-        """Join along the first axis. The freed slots keep their content, which every row multiplies by 0."""
+        """Merge along the first axis. The freed slots keep their content, which every row multiplies by 0."""
         return self._apply(self.for_sums, array, 0, clear=False)
 
     def roughness(self, row: Array) -> Array:
         """The size of the part of a (k, slots, k) row that the joint block cannot hold."""
         both = self._both(row, 1).swapaxes(0, 1).reshape(2 * BLOCK, -1)
-        return jnp.linalg.norm((both - self.for_sums @ (self.for_nudges.T @ both)) / self.roots)
+        return jnp.linalg.norm((both - self.for_sums @ (self.for_responses.T @ both)) / self.roots)
 
     def discarded(self, row: Array, sums: Array) -> Array:
         """By how much the product of a (k, slots, k) row and its sums changes."""
-        lost = jnp.eye(2 * BLOCK, dtype=row.dtype) - self.for_nudges @ self.for_sums.T
-        return jnp.tensordot(jnp.einsum("iaj,ab->ibj", self._both(row, 1), lost), self._both(sums, 0))
+        lost = jnp.eye(2 * BLOCK, dtype=row.dtype) - self.for_responses @ self.for_sums.T
+        return jnp.tensordot(
+            jnp.einsum("iaj,ab->ibj", self._both(row, 1), lost), self._both(sums, 0)
+        )
 
 
 class Slots(NamedTuple):
@@ -104,7 +109,7 @@ class Slots(NamedTuple):
         powers = put(self.powers, self.slot(t), root * jnp.stack([jnp.ones_like(x), x, x * x]))
         return self._replace(powers=powers, roots=put(self.roots, self.slot(t), root))
 
-    def joined(self, t: Array) -> tuple["Slots", Join]:
+    def merged(self, t: Array) -> tuple["Slots", Merge]:
         """Free a block for step t, by joining the pair that is shortest beside its distance from now and the start."""
         end = self.first + self.length
         following = (self.first == end[:, None]).argmax(1).astype(jnp.int32)
@@ -117,12 +122,19 @@ class Slots(NamedTuple):
         share = jnp.repeat(self.length[pair] / joint[kept], BLOCK).astype(self.powers.dtype)
         centre = (1 - share) * jnp.repeat(jnp.array([-1, 1], share.dtype), BLOCK)
         one, x, square = self.powers.reshape(-1, BLOCK, BLOCK)[pair].reshape(-1, BLOCK).T
-        columns = [one, centre * one + share * x, centre**2 * one + 2 * centre * share * x + share**2 * square]
+        columns = [
+            one,
+            centre * one + share * x,
+            centre**2 * one + 2 * centre * share * x + share**2 * square,
+        ]
         basis: list[Array] = []
         for column in columns:
             for other in 2 * basis:
                 column = column - (column * other).sum() * other
-            basis.append(column * lax.rsqrt(jnp.maximum((column * column).sum(), jnp.finfo(column.dtype).tiny)))
+            basis.append(
+                column
+                * lax.rsqrt(jnp.maximum((column * column).sum(), jnp.finfo(column.dtype).tiny))
+            )
         matrix, roots = jnp.stack(basis, 1), self.roots.reshape(-1, BLOCK)[pair].reshape(-1, 1)
 
         slots = Slots(
@@ -132,4 +144,4 @@ class Slots(NamedTuple):
             put(self.roots, BLOCK * kept, jnp.ones(BLOCK, roots.dtype)),
             pair[1],
         )
-        return slots, Join(kept, pair[1], matrix / roots, matrix * roots, roots)
+        return slots, Merge(kept, pair[1], matrix / roots, matrix * roots, roots)

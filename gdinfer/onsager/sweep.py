@@ -17,7 +17,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdinfer._kernels import at, each_times, pasted, put
-from gdinfer.onsager.sides import averaging, nudge
+from gdinfer.onsager.sides import averaging, impulse
 
 # Maps (step s's derivative, the adjoint of the state, the sum above, whether s is t) to that adjoint and x_s.
 Local = Callable[[Array, Any, Array, Array], tuple[Any, Array]]
@@ -42,7 +42,9 @@ def _plain(local: Local, kernel: Array, history: Array, t: Array, adjoint: Any) 
 
     def one_step(loop: tuple[Any, Array], s: Array) -> tuple[tuple[Any, Array], None]:
         adjoint, x = loop
-        fed = jnp.tensordot(lax.dynamic_index_in_dim(kernel, s, 2, keepdims=False), x, ((0, 1), (0, 1)))
+        fed = jnp.tensordot(
+            lax.dynamic_index_in_dim(kernel, s, 2, keepdims=False), x, ((0, 1), (0, 1))
+        )
         after, value = local(at(history, s), adjoint, fed, s == t)
         adjoint = jax.tree.map(lambda new, old: jnp.where(s <= t, new, old), after, adjoint)
         return (adjoint, put(x, s, value)), None
@@ -69,7 +71,9 @@ def _tiled(local: Local, kernel: Array, history: Array, t: Array, adjoint: Any) 
     columns = (kernel.reshape(size * k, -1) + jnp.eye(size * k, dtype=kernel.dtype)).T
 
     def block(column: Array, row: Array, width: int, height: int) -> Array:
-        return lax.dynamic_slice(columns, (column * k, row * k), (width * k, height * k), allow_negative_indices=False)
+        return lax.dynamic_slice(
+            columns, (column * k, row * k), (width * k, height * k), allow_negative_indices=False
+        )
 
     def from_later_tiles(rows: int, first: Array, x: Array) -> Array:
         """One product over a window of fixed size that holds all the finished tiles."""
@@ -92,12 +96,18 @@ def _tiled(local: Local, kernel: Array, history: Array, t: Array, adjoint: Any) 
             adjoint, value = local(at(history, first + s), adjoint, fed, first + s == t)
             return s - 1, adjoint, put(part, s * k, value.reshape(k, -1))
 
-        start = (jnp.minimum(t - first, tile - 1), adjoint, lax.switch(at(window_for, done), branches, first, x))
+        start = (
+            jnp.minimum(t - first, tile - 1),
+            adjoint,
+            lax.switch(at(window_for, done), branches, first, x),
+        )
         _, adjoint, part = lax.while_loop(lambda inner: inner[0] >= 0, one_step, start)
         return adjoint, put(x, first * k, part)
 
     start = (adjoint, jnp.zeros((size * k, k * units), kernel.dtype))
-    return lax.fori_loop(jnp.zeros_like(top), top + 1, one_tile, start)[1].reshape(size, k, k, units)
+    return lax.fori_loop(jnp.zeros_like(top), top + 1, one_tile, start)[1].reshape(
+        size, k, k, units
+    )
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -120,7 +130,9 @@ def _through_block(block: Array, adjoint: None, fed: Array, now: Array) -> tuple
     return None, each_times(block.swapaxes(0, 1), fed + seed)
 
 
-def _through_update(jacobian: Array, adjoint: list[Array], fed: Array, now: Array) -> tuple[list[Array], Array]:
+def _through_update(
+    jacobian: Array, adjoint: list[Array], fed: Array, now: Array
+) -> tuple[list[Array], Array]:
     k = len(fed)
     after = [value + fed[row] if row < k else value for row, value in enumerate(adjoint)]
     before = [
@@ -140,7 +152,9 @@ class SweptSamples(NamedTuple):
     def start(cls, size: int, k: int, units: int, dtype: Any) -> "SweptSamples":
         return cls(jnp.zeros((size, k, size, k), dtype), jnp.zeros((size, k, k, units), dtype))
 
-    def extend(self, slot: Array, ell: Array, rho_tilde: Array, draws: bool) -> tuple["SweptSamples", Array]:
+    def extend(
+        self, slot: Array, ell: Array, rho_tilde: Array, draws: bool
+    ) -> tuple["SweptSamples", Array]:
         side = SweptSamples(put(self.kernel, slot, rho_tilde), put(self.history, slot, ell))
         return side, _means(_sweep(_through_block, *side, slot, None), draws)
 
@@ -159,7 +173,9 @@ class SweptCoordinates(NamedTuple):
     weights: Array
 
     @classmethod
-    def start(cls, size: int, k: int, rows: int, units: int, dtype: Any, plain: bool) -> "SweptCoordinates":
+    def start(
+        cls, size: int, k: int, rows: int, units: int, dtype: Any, plain: bool
+    ) -> "SweptCoordinates":
         history = jnp.zeros((size, rows, k if plain else k + rows, units), dtype)
         return cls(jnp.zeros((size, k, size, k), dtype), history, jnp.zeros(size, dtype))
 
@@ -169,13 +185,22 @@ class SweptCoordinates(NamedTuple):
         k, (size, rows, columns, units) = len(tau), self.history.shape
         # The move of step t answers to the point that step s left behind through τ[t, s + 1].
         row = jnp.pad(tau[:, 1:], ((0, 0), (0, 1), (0, 0)))
-        seed: Any = [jnp.broadcast_to(one[:, None], (k, units)) for one in np.eye(rows, dtype=tau.dtype)[:, iterate]]
+        seed: Any = [
+            jnp.broadcast_to(one[:, None], (k, units))
+            for one in np.eye(rows, dtype=tau.dtype)[:, iterate]
+        ]
         local: Local = _through_update
         if columns == k:
-            row, seed, local = row + nudge(slot - 1, size, k, tau.dtype), None, _through_block
-        history = put(self.history, slot, pasted(jacobian[:, :columns], jnp.zeros_like(self.history[0])))
-        side = SweptCoordinates(put(self.kernel, slot, row), history, put(self.weights, slot, weight))
-        return side, _means(_sweep(local, side.kernel, history, slot, seed), draws) * side.weights[:, None]
+            row, seed, local = row + impulse(slot - 1, size, k, tau.dtype), None, _through_block
+        history = put(
+            self.history, slot, pasted(jacobian[:, :columns], jnp.zeros_like(self.history[0]))
+        )
+        side = SweptCoordinates(
+            put(self.kernel, slot, row), history, put(self.weights, slot, weight)
+        )
+        return side, _means(_sweep(local, side.kernel, history, slot, seed), draws) * side.weights[
+            :, None
+        ]
 
     def widened(self, units: int) -> "SweptCoordinates":
         return self
@@ -184,4 +209,6 @@ class SweptCoordinates(NamedTuple):
         extra, last = max(len(jacobian) - self.history.shape[1], 0), jnp.maximum(t - 1, 0)
         history = jnp.pad(self.history, ((0, 0), (0, extra), (0, extra), (0, 0)))
         composed = each_times(jacobian, at(history, last)[: jacobian.shape[1]])
-        return self._replace(history=put(history, last, pasted(composed, jnp.zeros_like(history[0]))))
+        return self._replace(
+            history=put(history, last, pasted(composed, jnp.zeros_like(history[0])))
+        )

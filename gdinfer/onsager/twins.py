@@ -18,9 +18,9 @@ from gdinfer._kernels import each_times, finite_or_zero, put, quotient, stored
 from gdinfer._keys import fixed_signs
 from gdinfer.descent.description import Descent
 from gdinfer.descent.update import Learner
-from gdinfer.onsager.linearisation import state_rows
+from gdinfer.onsager.linearisation import state_components
 from gdinfer.onsager.sides import averaging
-from gdinfer.onsager.slots import Join
+from gdinfer.onsager.slots import Merge
 
 _JUMP = 10  # how many times more of the twins' gap the derivative must miss than it explains
 
@@ -46,13 +46,16 @@ class Twins(NamedTuple):
     def start(cls, descent: Descent, learner: Learner, size: int) -> "Twins | None":
         if descent.optimizer is None:
             return None
-        rows, k = state_rows(descent, learner), descent.outputs or 1
+        rows, k = state_components(descent, learner), descent.outputs or 1
         shapes = ((size, k, 2, k, rows.shape[1]), k, (size, k), size)
-        return cls(jnp.broadcast_to(rows, (2, k, *rows.shape)), *(jnp.zeros(shape, rows.dtype) for shape in shapes))
+        return cls(
+            jnp.broadcast_to(rows, (2, k, *rows.shape)),
+            *(jnp.zeros(shape, rows.dtype) for shape in shapes),
+        )
 
-    def joined(self, join: Join) -> "Twins":
-        offsets, shifted = join.sums(self.offsets), join.sums(self.shifted)
-        return self._replace(offsets=offsets, shifted=shifted, jump=join.nudges(self.jump, 0))
+    def merged(self, merge: Merge) -> "Twins":
+        offsets, shifted = merge.sums(self.offsets), merge.sums(self.shifted)
+        return self._replace(offsets=offsets, shifted=shifted, jump=merge.responses(self.jump, 0))
 
     def with_room(self, size: int) -> "Twins":
         grown = [
@@ -89,14 +92,19 @@ class Twins(NamedTuple):
             return sizes if copies is None else jax.lax.pmean(sizes, copies)
 
         k, n = len(self.window), inputs.shape[1]
-        signs, units = fixed_signs(n, inputs.dtype), n * (1 if copies is None else jax.lax.axis_size(copies))
+        signs, units = (
+            fixed_signs(n, inputs.dtype),
+            n * (1 if copies is None else jax.lax.axis_size(copies)),
+        )
         # The usual bandwidth of a density estimate, narrowed because outputs share most of their noise.
         # Random signs leave the norms that an update may take unchanged.
         window = jnp.where(self.window > 0, self.window, mean_size(inputs[:k]) * units**-0.2 / k)
         moves = inputs[:k] + jnp.stack([-jnp.diag(window), jnp.diag(window)])[..., None] * (
             signs * jnp.reshape(share, (-1, 1))
         )
-        offsets = stored(self.offsets, slot, jnp.moveaxis(self.state[:, :, :k] - inputs[k : 2 * k], 2, 0))
+        offsets = stored(
+            self.offsets, slot, jnp.moveaxis(self.state[:, :, :k] - inputs[k : 2 * k], 2, 0)
+        )
         if tau_tilde is not None:
             moves += jnp.moveaxis(jnp.tensordot(tau_tilde, offsets), 0, 2)
         before = jnp.concatenate([moves, self.state], 2)
@@ -112,9 +120,17 @@ class Twins(NamedTuple):
         leaps = mean_size(jnp.where(jnp.abs(missed) > _JUMP * moved, change, 0)).sum(1)
         jumped = (leaps > 0.5 * mean_size(change).sum(1) + 0.1 * mean_size(gap).sum(1)).any()
         first = jumped & ~self.jump.any()
-        credit = jnp.where(first, missed * signs * quotient(1, jnp.diag(mean_size(given[:k])))[:, None], 0)
+        credit = jnp.where(
+            first, missed * signs * quotient(1, jnp.diag(mean_size(given[:k])))[:, None], 0
+        )
         jump = jnp.where(first, jnp.arange(len(self.jump)) == slot, self.jump)
-        twins = Twins(state, offsets, window, put(self.shifted, slot, share * (window > 0).astype(window.dtype)), jump)
+        twins = Twins(
+            state,
+            offsets,
+            window,
+            put(self.shifted, slot, share * (window > 0).astype(window.dtype)),
+            jump,
+        )
         return twins, jnp.concatenate([jacobian[:, :k] + credit, jacobian[:, k:]], 1), jumped
 
     def slopes(self) -> Array:

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from gdinfer.inference.metrics import step_numbers
+from gdinfer._steps import step_numbers
 
 COLORS = ("#0072B2", "#D55E00", "#009E73", "#CC79A7", "#E69F00", "#56B4E9")
 SERIES = "gdinfer series"
@@ -35,7 +35,9 @@ def steps_of(result: Any) -> np.ndarray:
     return np.arange(1, len(result.valid) + 1) if steps is None else np.asarray(steps)
 
 
-def labelled(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (4.8, 3.4)) -> Axes:
+def labelled(
+    ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float] = (4.8, 3.4)
+) -> Axes:
     if ax is None:
         import matplotlib.pyplot as plt
 
@@ -50,7 +52,9 @@ def labelled(ax: Axes | None, xlabel: str, ylabel: str, size: tuple[float, float
 
 def expect(value: Any, *kinds: type) -> None:
     if not isinstance(value, kinds):
-        raise TypeError(f"Expected a {' or '.join(k.__name__ for k in kinds)}, not {type(value).__name__}.")
+        raise TypeError(
+            f"Expected a {' or '.join(k.__name__ for k in kinds)}, not {type(value).__name__}."
+        )
 
 
 def next_color(ax: Axes) -> str:
@@ -58,16 +62,22 @@ def next_color(ax: Axes) -> str:
 
 
 def legend(ax: Axes) -> Axes:
-    entries = sorted(zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[1] == "true")
+    entries = sorted(
+        zip(*ax.get_legend_handles_labels(), strict=True), key=lambda entry: entry[1] == "true"
+    )
     if not entries:
         return ax
     crowded = len(entries) >= 4 and ax.get_xlabel() == "step"
-    if crowded:  # no gap between the curves would hold the legend, so make room above their right-hand part
+    if (
+        crowded
+    ):  # no gap between the curves would hold the legend, so make room above their right-hand part
         ax.autoscale(axis="y")
         low, high = ax.get_ylim()
         x, y = np.concatenate([line.get_xydata() for line in ax.lines]).T
         peak = np.nanmax(y[x >= x.min() + np.ptp(x) / 4], initial=low)
-        ax.set_ylim(low, max(high, low + (peak - low) / max(1 - 0.09 * len(entries), 0.4)), auto=None)
+        ax.set_ylim(
+            low, max(high, low + (peak - low) / max(1 - 0.09 * len(entries), 0.4)), auto=None
+        )
     handles, labels = zip(*entries, strict=True)
     place: Any = "upper right" if crowded else "best"
     for text in ax.legend(handles, labels, frameon=False, fontsize="small", loc=place).get_texts():
@@ -76,19 +86,46 @@ def legend(ax: Axes) -> Axes:
 
 
 def curve(
-    ax: Axes, steps: np.ndarray, values: Any, stderr: Any, label: str | None, valid: Any = True, mark: bool = False
+    ax: Axes,
+    steps: np.ndarray,
+    values: Any,
+    stderr: Any,
+    label: str | None,
+    valid: Any = True,
+    mark: bool = False,
 ) -> str:
     """Draw a new series, perhaps with a band of two standard errors and its minimum marked. Return its colour."""
-    values, color = np.where(np.asarray(valid) & np.isfinite(values), values, np.nan), next_color(ax)
+    values, color = (
+        np.where(np.asarray(valid) & np.isfinite(values), values, np.nan),
+        next_color(ax),
+    )
     if mark and not np.isnan(values).all():
         best = int(np.nanargmin(values))
-        ax.plot(steps[best], values[best], "o", color=color, markeredgecolor="white", markersize=7, zorder=3)
+        ax.plot(
+            steps[best],
+            values[best],
+            "o",
+            color=color,
+            markeredgecolor="white",
+            markersize=7,
+            zorder=3,
+        )
         label = f"{label}, least at {steps[best]}" if label else f"least at step {steps[best]}"
     # A line shows nothing of a value whose neighbours are missing.
     shown = np.pad(~np.isnan(values), 1)
     alone = shown[1:-1] & ~shown[:-2] & ~shown[2:]
-    ax.plot(steps, values, ".-" if alone.any() else "-", markevery=alone.tolist(), color=color, label=label, gid=SERIES)
+    ax.plot(
+        steps,
+        values,
+        ".-" if alone.any() else "-",
+        markevery=alone.tolist(),
+        color=color,
+        label=label,
+        gid=SERIES,
+    )
     if stderr is not None:
         margin = 2 * np.asarray(stderr)
-        ax.fill_between(steps, values - margin, values + margin, color=color, alpha=0.18, linewidth=0)
+        ax.fill_between(
+            steps, values - margin, values + margin, color=color, alpha=0.18, linewidth=0
+        )
     return color

@@ -7,10 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from gdinfer.inference.intervals import Intervals
 from gdinfer.inference.path import Path
 from gdinfer.inference.risk import RiskInterval
 from gdinfer.inference.validation import CrossValidation
+from gdinfer.intervals.confidence import Intervals
 from gdinfer.plots.canvas import COLORS, Study, curve, expect, labelled, legend, steps_of
 from gdinfer.state_evolution.theory import Theory
 
@@ -44,7 +44,9 @@ def risk(
         steps, values, valid = steps_of(result), result.risk, result.valid
         stderr = result.stderr.risk if isinstance(result, Theory) else None
     if truth is not None and np.ndim(truth) != 1:
-        raise ValueError(f"truth has shape {np.shape(truth)}. Give one value for each of the {len(steps)} kept steps.")
+        raise ValueError(
+            f"truth has shape {np.shape(truth)}. Give one value for each of the {len(steps)} kept steps."
+        )
     ax = labelled(ax, "step", "test error")
     name = label or ("theory" if isinstance(result, Theory) else "estimated")
     color = curve(ax, steps, values, stderr, name, valid, mark=True)
@@ -61,7 +63,9 @@ def risk(
 def _error_bars(ax: Axes, found: RiskInterval, color: str) -> None:
     expect(found, RiskInterval)
     valid, name = np.ravel(found.valid), f"{100 * found.level:g}% interval"
-    step, estimate, lower, upper = (np.ravel(x)[valid] for x in (found.step, found.estimate, found.lower, found.upper))
+    step, estimate, lower, upper = (
+        np.ravel(x)[valid] for x in (found.step, found.estimate, found.lower, found.upper)
+    )
     if valid.any():
         label = None if name in ax.get_legend_handles_labels()[1] else name
         reach = np.abs([lower, upper] - estimate)
@@ -70,7 +74,9 @@ def _error_bars(ax: Axes, found: RiskInterval, color: str) -> None:
 
 def _median_width(study: Study) -> np.ndarray:
     """With an estimated signal strength some intervals are unbounded, so there is no mean."""
-    return np.ma.median(np.ma.masked_where(np.isnan(study.width), study.width), axis=0).filled(np.nan)
+    return np.ma.median(np.ma.masked_where(np.isnan(study.width), study.width), axis=0).filled(
+        np.nan
+    )
 
 
 def width(result: Intervals | Study, *, label: str | None = None, ax: Axes | None = None) -> Axes:
@@ -99,7 +105,9 @@ def _predicted_width(predicted: Theory, level: float) -> np.ndarray:
     """The mean width over the signal's columns, or NaN where the bias does not determine them."""
     T, k = len(predicted.risk), predicted.outputs or 1
     bias = np.reshape(predicted.bias, (T, -1, k)).astype(float)
-    covariance = np.reshape(predicted.sigma**2 if k == 1 else predicted.covariance, (T, k, k)).astype(float)
+    covariance = np.reshape(
+        predicted.sigma**2 if k == 1 else predicted.covariance, (T, k, k)
+    ).astype(float)
     widths = np.full(T, np.nan)
     for row in np.flatnonzero(np.isfinite(bias).all((1, 2)) & np.isfinite(covariance).all((1, 2))):
         information = bias[row] @ np.linalg.pinv(covariance[row]) @ bias[row].T
@@ -108,7 +116,9 @@ def _predicted_width(predicted: Theory, level: float) -> np.ndarray:
     return 2 * special.ndtri((1 + level) / 2) * widths
 
 
-def theory(predicted: Theory, experiment: Path | Study, quantity: str = "risk", *, ax: Axes | None = None) -> Axes:
+def theory(
+    predicted: Theory, experiment: Path | Study, quantity: str = "risk", *, ax: Axes | None = None
+) -> Axes:
     """A line for the theory over points for the experiment.
 
     `quantity` is "risk", "sigma" or "train_loss" for a `Path`, and "risk" or "width" for a `Study`.
@@ -118,10 +128,14 @@ def theory(predicted: Theory, experiment: Path | Study, quantity: str = "risk", 
     expect(experiment, Path, Study)
     labels = {"risk": "test error"}
     labels |= (
-        {"width": "interval width"} if isinstance(experiment, Study) else {"sigma": "σ", "train_loss": "training loss"}
+        {"width": "interval width"}
+        if isinstance(experiment, Study)
+        else {"sigma": "σ", "train_loss": "training loss"}
     )
     if quantity not in labels:
-        raise ValueError(f"For a {type(experiment).__name__}, quantity is one of {list(labels)}, not {quantity!r}.")
+        raise ValueError(
+            f"For a {type(experiment).__name__}, quantity is one of {list(labels)}, not {quantity!r}."
+        )
     steps, measured = steps_of(predicted), steps_of(experiment)
     if isinstance(experiment, Study):
         found = experiment.mean("risk_true")[0] if quantity == "risk" else _median_width(experiment)
@@ -130,10 +144,14 @@ def theory(predicted: Theory, experiment: Path | Study, quantity: str = "risk", 
     if isinstance(experiment, Study) and quantity == "width":
         lines, errors = [_predicted_width(predicted, experiment.level)], [None]
     else:
-        lines, errors = (list(np.atleast_2d(getattr(x, quantity).T)) for x in (predicted, predicted.stderr))
+        lines, errors = (
+            list(np.atleast_2d(getattr(x, quantity).T)) for x in (predicted, predicted.stderr)
+        )
     points = np.atleast_2d(found)
     if len(points) != len(lines):
-        raise ValueError(f"The theory has {len(lines)} outputs and the path {len(points)}. Use one Descent for both.")
+        raise ValueError(
+            f"The theory has {len(lines)} outputs and the path {len(points)}. Use one Descent for both."
+        )
     ax = labelled(ax, "step", labels[quantity])
     for output, (line, error, dots) in enumerate(zip(lines, errors, points, strict=True)):
         name = "theory" if len(lines) == 1 else f"theory, output {output}"

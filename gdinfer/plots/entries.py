@@ -10,14 +10,25 @@ from matplotlib.ticker import MaxNLocator
 from scipy import special
 
 from gdinfer._arguments import count
-from gdinfer.inference.intervals import Intervals
-from gdinfer.inference.metrics import row_of
+from gdinfer._steps import row_of
 from gdinfer.inference.path import Path
-from gdinfer.plots.canvas import COLORS, SERIES, Study, expect, labelled, legend, next_color, steps_of
+from gdinfer.intervals.confidence import Intervals
+from gdinfer.plots.canvas import (
+    COLORS,
+    SERIES,
+    Study,
+    expect,
+    labelled,
+    legend,
+    next_color,
+    steps_of,
+)
 from gdinfer.state_evolution.theory import Theory
 
 
-def qq(study: Study, *, step: int | None = None, label: str | None = None, ax: Axes | None = None) -> Axes:
+def qq(
+    study: Study, *, step: int | None = None, label: str | None = None, ax: Axes | None = None
+) -> Axes:
     """The standardised errors of a study's chosen coordinates against normal quantiles, by default at the last step."""
     expect(study, Study)
     steps = steps_of(study)
@@ -37,7 +48,10 @@ def _table(intervals: Any, step: int | None) -> tuple[dict[str, np.ndarray], str
     if isinstance(intervals, Intervals):
         steps = steps_of(intervals)
         row = row_of(intervals.best_step() if step is None else step, steps)
-        found = {name: np.asarray(getattr(intervals, name))[row] for name in ("estimate", "lower", "upper", "pvalue")}
+        found = {
+            name: np.asarray(getattr(intervals, name))[row]
+            for name in ("estimate", "lower", "upper", "pvalue")
+        }
         note = f"{' up to sign' * intervals.up_to_sign}, step {steps[row]}"
         note += "" if intervals.valid[row] else " (intervals not valid)"
     elif "coef" in getattr(intervals, "columns", ()):
@@ -45,8 +59,12 @@ def _table(intervals: Any, step: int | None) -> tuple[dict[str, np.ndarray], str
         found.setdefault("estimate", found["coef"])
         note = f" ({found['units'][0]})" if "lower" in found else " (no intervals hold)"
     else:
-        raise TypeError(f"Expected Intervals or an estimator's summary(), not {type(intervals).__name__}.")
-    return {name: values.reshape(len(values), -1) for name, values in found.items()}, f"coefficient{note}"
+        raise TypeError(
+            f"Expected Intervals or an estimator's summary(), not {type(intervals).__name__}."
+        )
+    return {
+        name: values.reshape(len(values), -1) for name, values in found.items()
+    }, f"coefficient{note}"
 
 
 def _name(name: Any) -> str:
@@ -79,30 +97,56 @@ def coefficients(
     found, xlabel = _table(intervals, step)
     n, columns = found["estimate"].shape
     names = list(getattr(intervals, "index", range(n)) if names is None else names)
-    if len(names) != n or (truth is not None and np.shape(truth) not in ((n, columns), (n,) * (columns == 1))):
-        raise ValueError(f"names and truth need an entry for each of the {n} features, and truth {columns} in each.")
-    order = np.argsort(np.fmin.reduce(found.get("pvalue", -np.abs(found["estimate"])), axis=1), kind="stable")
+    if len(names) != n or (
+        truth is not None and np.shape(truth) not in ((n, columns), (n,) * (columns == 1))
+    ):
+        raise ValueError(
+            f"names and truth need an entry for each of the {n} features, and truth {columns} in each."
+        )
+    order = np.argsort(
+        np.fmin.reduce(found.get("pvalue", -np.abs(found["estimate"])), axis=1), kind="stable"
+    )
     shown = (order if truth is None else np.arange(n))[: count(top, "top")]
     rows = -np.arange(len(shown))
     ax = labelled(ax, xlabel, "feature", (5.2, 1.2 + 0.1 * (1 + columns) * len(shown)))
     ax.axvline(0, color="grey", linewidth=0.8)
     heights = rows[:, None] - 0.7 * (np.arange(columns) - (columns - 1) / 2) / columns
     for column, height in enumerate(heights.T):
-        color, label = COLORS[column % len(COLORS)], "estimate" if columns == 1 else f"column {column}"
+        color, label = (
+            COLORS[column % len(COLORS)],
+            "estimate" if columns == 1 else f"column {column}",
+        )
         if "lower" in found:
-            ax.hlines(height, found["lower"][shown, column], found["upper"][shown, column], color=color)
-        ax.plot(found["estimate"][shown, column], height, "o", color=color, markersize=4, label=label)
+            ax.hlines(
+                height, found["lower"][shown, column], found["upper"][shown, column], color=color
+            )
+        ax.plot(
+            found["estimate"][shown, column], height, "o", color=color, markersize=4, label=label
+        )
     ax.set_yticks(rows, [_name(names[j]) for j in shown], parse_math=False, fontsize="small")
     if truth is not None:
         color = COLORS[1] if columns == 1 else "black"
-        ax.plot(np.asarray(truth)[shown].ravel(), heights.ravel(), "x", color=color, markersize=5, label="true")
+        ax.plot(
+            np.asarray(truth)[shown].ravel(),
+            heights.ravel(),
+            "x",
+            color=color,
+            markersize=5,
+            label="true",
+        )
     if truth is not None or columns > 1:
-        ax.legend(frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98))
+        ax.legend(
+            frameon=False, fontsize="small", ncols=4, loc="lower right", bbox_to_anchor=(1, 0.98)
+        )
     return ax
 
 
 def onsager(
-    result: Path | Theory, matrix: str = "tau", *, entry: tuple[int, int] | None = None, ax: Axes | None = None
+    result: Path | Theory,
+    matrix: str = "tau",
+    *,
+    entry: tuple[int, int] | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
     """A heat map of "tau" or "rho", on a signed logarithmic scale, or a linear one if no entry is negative.
 
@@ -113,9 +157,15 @@ def onsager(
         raise ValueError(f'matrix must be "tau" or "rho", but is {matrix!r}.')
     steps, k = steps_of(result), result.outputs or 1
     if entry is not None and entry not in np.ndindex(k, k):
-        raise ValueError(f"entry must be a tuple of two outputs from 0 to {k - 1}, but is {entry!r}.")
+        raise ValueError(
+            f"entry must be a tuple of two outputs from 0 to {k - 1}, but is {entry!r}."
+        )
     blocks = np.reshape(np.asarray(getattr(result, matrix)), (len(steps), len(steps), k, k))
-    values = np.trace(blocks, axis1=2, axis2=3) / k if entry is None else blocks[:, :, entry[0], entry[1]]
+    values = (
+        np.trace(blocks, axis1=2, axis2=3) / k
+        if entry is None
+        else blocks[:, :, entry[0], entry[1]]
+    )
     shown = np.tri(len(values), dtype=bool) & np.asarray(result.valid)[:, None]
     largest = float(np.abs(values[shown]).max(initial=0)) or 1.0
     signed = (values[shown] < 0).any()
@@ -127,7 +177,9 @@ def onsager(
     image = ax.imshow(
         np.where(shown, values, np.nan),
         cmap="RdBu_r" if signed else "viridis",
-        norm=SymLogNorm(10 ** np.floor(np.log10(largest) - 2), vmin=-largest, vmax=largest) if signed else None,
+        norm=SymLogNorm(10 ** np.floor(np.log10(largest) - 2), vmin=-largest, vmax=largest)
+        if signed
+        else None,
         extent=(low, high, high, low),
         interpolation="nearest",
     )

@@ -9,10 +9,14 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import traced
+from gdinfer._flags import Flag
 from gdinfer._kernels import quotient
-from gdinfer.diagnostics.flags import Flag, raised, steps_text, warn
+from gdinfer._reporting import steps_text, warn
+from gdinfer.diagnostics.flags import raised
 
-_APART = 0.1  # the spread of a cosine between the iterate and the signal that begins to show in the risk
+_APART = (
+    0.1  # the spread of a cosine between the iterate and the signal that begins to show in the risk
+)
 
 ROUGH_RESPONSE = (
     "gdinfer cannot differentiate state evolution in the signal or the model: the response has a kink or a jump, and "
@@ -40,7 +44,10 @@ def parted(iterates: Array, signal: Array) -> Array:
         iterates: (populations, T, particles) or (populations, T, particles, k).
         signal: (populations, particles) or (populations, particles, k*).
     """
-    iterates, signal = iterates.reshape(*iterates.shape[:3], -1), signal.reshape(*signal.shape[:2], -1)
+    iterates, signal = (
+        iterates.reshape(*iterates.shape[:3], -1),
+        signal.reshape(*signal.shape[:2], -1),
+    )
     sizes = jnp.sqrt((iterates**2).sum((2, 3)) * (signal**2).sum((1, 2))[:, None])
     cosines = quotient(jnp.einsum("ptji,pjk->ptik", iterates, signal), sizes[..., None, None])
     ordinary = jnp.maximum(0.5 * jnp.abs(cosines.mean(0)), max(_APART, 8 / signal.shape[1] ** 0.5))
@@ -58,7 +65,9 @@ def warn_if_parted(apart: Any, steps: Any) -> None:
 
 def warn_if_jumps(jumps: Any) -> None:
     if not traced(jumps) and jumps:
-        warn('The response jumps, so delta_method="derivative" gives a wrong delta, bias and risk. Use "auto".')
+        warn(
+            'The response jumps, so delta_method="derivative" gives a wrong delta, bias and risk. Use "auto".'
+        )
 
 
 def _raise_if(message: str, condition: Any) -> None:

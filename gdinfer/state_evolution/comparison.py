@@ -9,9 +9,9 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import numeric, traced
+from gdinfer._flags import Flag
 from gdinfer._kernels import by_output, finite_or_zero
-from gdinfer.diagnostics.flags import Flag
-from gdinfer.inference.metrics import step_numbers
+from gdinfer._steps import step_numbers
 from gdinfer.inference.path import Path
 from gdinfer.onsager.recursion import Solved
 from gdinfer.state_evolution.theory import Theory
@@ -45,7 +45,11 @@ class Comparison:
     heads: Array | None = None
 
     def __repr__(self) -> str:
-        names = [name for name in ("tau", "rho", "sigma", "risk", "heads") if getattr(self, name) is not None]
+        names = [
+            name
+            for name in ("tau", "rho", "sigma", "risk", "heads")
+            if getattr(self, name) is not None
+        ]
         distances = ", ".join(f"{name} {getattr(self, name)}" for name in names)
         return f"Comparison(relative distances: {distances})"
 
@@ -56,17 +60,29 @@ def compare(path: Path, theory: Theory, *, signal: Any = None) -> Comparison:
         raise TypeError("compare takes a Path and then a Theory.")
     found, expected = step_numbers(path), step_numbers(theory)
     alike = found.ndim == expected.ndim == 1 and path.tau.shape[2:] == theory.tau.shape[2:]
-    if not alike or not (traced(found, expected) or np.asarray(found)[-1] == np.asarray(expected)[-1]):
+    if not alike or not (
+        traced(found, expected) or np.asarray(found)[-1] == np.asarray(expected)[-1]
+    ):
         raise ValueError(
             f"The path's tau has shape {path.tau.shape} and the theory's {theory.tau.shape}, with other outputs or "
             "another last step. Use one Descent for both, and jax.vmap for batches."
         )
-    if [x.shape[1:] for x in jax.tree.leaves(path.heads)] != [x.shape[1:] for x in jax.tree.leaves(theory.heads)]:
-        raise ValueError("The path and the theory have heads of different shapes. Use one Descent for both.")
+    if [x.shape[1:] for x in jax.tree.leaves(path.heads)] != [
+        x.shape[1:] for x in jax.tree.leaves(theory.heads)
+    ]:
+        raise ValueError(
+            "The path and the theory have heads of different shapes. Use one Descent for both."
+        )
     if signal is not None:
-        signal, n, indices = numeric(signal, "signal"), path.points.shape[1], theory.signal.shape[1:]
+        signal, n, indices = (
+            numeric(signal, "signal"),
+            path.points.shape[1],
+            theory.signal.shape[1:],
+        )
         if signal.shape != (n, *indices) and (signal.shape, indices) != ((n, 1), ()):
-            raise ValueError(f"signal has shape {signal.shape}, but needs one row per coefficient: {(n, *indices)}.")
+            raise ValueError(
+                f"signal has shape {signal.shape}, but needs one row per coefficient: {(n, *indices)}."
+            )
     return _compare(path, theory, found, expected, signal)
 
 
@@ -76,7 +92,9 @@ def _numbers(heads: Any) -> Array:
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, signal: Array | None) -> Comparison:
+def _compare(
+    path: Path, theory: Theory, steps: Array, theory_steps: Array, signal: Array | None
+) -> Comparison:
     T, k = len(steps), path.outputs or 1
     rows = jnp.minimum(jnp.searchsorted(theory_steps, steps), len(theory_steps) - 1)
     shared = theory_steps[rows] == steps
@@ -87,10 +105,14 @@ def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, sign
         return matrix.reshape(T, T, k, k)
 
     def distance(found: Array, expected: Array, counted: Array = valid) -> Array:
-        found, expected = (jnp.where(counted.T, values.T, 0).ravel() for values in (found, expected))
+        found, expected = (
+            jnp.where(counted.T, values.T, 0).ravel() for values in (found, expected)
+        )
         return jnp.linalg.norm(found - expected) / jnp.linalg.norm(expected)
 
-    tau, rho, tau_tilde = (blocks(matrix[rows][:, rows]) for matrix in (theory.tau, theory.rho, theory.tau_unscaled))
+    tau, rho, tau_tilde = (
+        blocks(matrix[rows][:, rows]) for matrix in (theory.tau, theory.rho, theory.tau_unscaled)
+    )
     points, gradients = (jax.vmap(by_output)(values) for values in (path.points, path.gradients))
     complete = (shared & (steps == jnp.arange(1, T + 1))).all()
 
@@ -103,8 +125,12 @@ def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, sign
     corrections = jax.lax.scan(substitute, Solved.start(T, gradients[0]), jnp.arange(T))[1]
     w = None
     if signal is not None:
-        w = path.step_sizes[:, None, None] * gradients - jnp.einsum("tsij,sjn->tin", tau, finite_or_zero(points))
-        w = by_coordinate(w - theory.delta[rows].reshape(T, k, -1) @ by_output(signal).astype(w.dtype))
+        w = path.step_sizes[:, None, None] * gradients - jnp.einsum(
+            "tsij,sjn->tin", tau, finite_or_zero(points)
+        )
+        w = by_coordinate(
+            w - theory.delta[rows].reshape(T, k, -1) @ by_output(signal).astype(w.dtype)
+        )
     return Comparison(
         distance(blocks(path.tau), tau, valid[:, None] & shared),
         distance(blocks(path.rho), rho, valid[:, None] & shared),
@@ -112,5 +138,7 @@ def _compare(path: Path, theory: Theory, steps: Array, theory_steps: Array, sign
         distance(path.risk, theory.risk[rows]),
         by_coordinate(points - corrections),
         w,
-        None if path.heads is None else distance(_numbers(path.heads), _numbers(theory.heads)[rows]),
+        None
+        if path.heads is None
+        else distance(_numbers(path.heads), _numbers(theory.heads)[rows]),
     )

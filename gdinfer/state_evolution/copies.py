@@ -7,9 +7,16 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdinfer.descent.description import Descent, Tick
-from gdinfer.descent.update import Learner, Parameters, fresh_learner, initial_parameters, move_of, update
+from gdinfer.descent.update import (
+    Learner,
+    Parameters,
+    fresh_learner,
+    initial_parameters,
+    move_of,
+    update,
+)
 from gdinfer.onsager.linearisation import linearise, update_map
-from gdinfer.onsager.slots import Join
+from gdinfer.onsager.slots import Merge
 from gdinfer.onsager.twins import Twins
 
 _AXIS = "gdinfer.copies"
@@ -27,12 +34,16 @@ def _side_by_side(stacked: Array) -> Array:
 def _whole(parameters: Parameters) -> Parameters:
     """All coordinates in one vector, with the intercept and the head that the copies share."""
     shared = _first(parameters)
-    return shared._replace(coefficients=parameters.coefficients.reshape(-1, *shared.coefficients.shape[1:]))
+    return shared._replace(
+        coefficients=parameters.coefficients.reshape(-1, *shared.coefficients.shape[1:])
+    )
 
 
 def _agreed(parameters: Parameters) -> Parameters:
     """A copy's own norms move its intercept and head a little differently. All go on from the mean."""
-    return Parameters(parameters.coefficients, *jax.lax.pmean((parameters.intercept, parameters.head), _AXIS))
+    return Parameters(
+        parameters.coefficients, *jax.lax.pmean((parameters.intercept, parameters.head), _AXIS)
+    )
 
 
 class Copies(NamedTuple):
@@ -62,20 +73,35 @@ class Copies(NamedTuple):
         """The copy that the checks probe."""
         return _first(self.learners)
 
-    def joined(self, join: Join) -> "Copies":
-        return self._replace(twins=self.twins and jax.vmap(lambda twins: twins.joined(join))(self.twins))
+    def merged(self, merge: Merge) -> "Copies":
+        return self._replace(
+            twins=self.twins and jax.vmap(lambda twins: twins.merged(merge))(self.twins)
+        )
 
     def stepped(
-        self, descent: Descent, gradient: Parameters, tick: Tick, slot: Array, tau_tilde: Array, u: Array, sums: Array
+        self,
+        descent: Descent,
+        gradient: Parameters,
+        tick: Tick,
+        slot: Array,
+        tau_tilde: Array,
+        u: Array,
+        sums: Array,
     ) -> tuple["Copies", Parameters, Array, Array]:
         """Also return the first copy's move, the J of all coordinates, and whether it jumped. `sums` are those of u."""
 
         def one(copy: Copies, part: Array) -> tuple[Copies, Parameters, Array, Array]:
             move = move_of(descent, gradient._replace(coefficients=part), tick)
             apply, inputs = update_map(descent, copy.learners, move, tick)
-            twins, jacobian, jumped = copy.twins, linearise(descent, apply, inputs), jnp.array(False)
+            twins, jacobian, jumped = (
+                copy.twins,
+                linearise(descent, apply, inputs),
+                jnp.array(False),
+            )
             if twins is not None:
-                twins, jacobian, jumped = twins.follow(apply, inputs, jacobian, slot, tau_tilde, share, _AXIS)
+                twins, jacobian, jumped = twins.follow(
+                    apply, inputs, jacobian, slot, tau_tilde, share, _AXIS
+                )
             iterate, lookahead, memory = update(descent, copy.learners, move, tick)
             learner = Learner(_agreed(iterate), lookahead and _agreed(lookahead), memory)
             return Copies(learner, twins), move, jacobian, jumped
@@ -89,4 +115,6 @@ class Copies(NamedTuple):
         """Rows of ρ̃ with the part that lies in an optimiser's jump."""
         if self.twins is None:
             return rho_tilde
-        return _first(self.twins).corrected(rho_tilde, _side_by_side(jax.vmap(Twins.slopes)(self.twins)))
+        return _first(self.twins).corrected(
+            rho_tilde, _side_by_side(jax.vmap(Twins.slopes)(self.twins))
+        )

@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from gdinfer._kernels import put, quotient, root
 from gdinfer.onsager.memory import Memory
-from gdinfer.onsager.slots import BLOCK, Join
+from gdinfer.onsager.slots import BLOCK, Merge
 
 
 def _extend(basis: Array, first: Any, vectors: Array) -> tuple[Array, Array]:
@@ -30,7 +30,9 @@ def _extend(basis: Array, first: Any, vectors: Array) -> tuple[Array, Array]:
         rest = rough - fine @ basis
         size, before, whole = (root(x @ x / x.size) for x in (rest, rough, vector))
         # Two passes leave the rest orthogonal, unless the second took most of it: then it is rounding error.
-        size = jnp.where((size > 0.7 * before) & (size > 64 * jnp.finfo(vector.dtype).eps * whole), size, 0)
+        size = jnp.where(
+            (size > 0.7 * before) & (size > 64 * jnp.finfo(vector.dtype).eps * whole), size, 0
+        )
         return put(basis, row, quotient(rest, size)), put(coarse + fine, row, size)
 
     return lax.scan(add, basis, (first + jnp.arange(len(vectors), dtype=jnp.int32), vectors))
@@ -48,7 +50,9 @@ def _orthonormal_draws(key: Array, number: int, *bases: Array) -> Array:
     for basis in bases:
         draws -= (draws @ basis.T / width) @ basis
     factor = jnp.linalg.cholesky(draws @ draws.T / width)
-    return jax.scipy.linalg.solve_triangular(factor, jnp.eye(number, dtype=dtype), lower=True) @ draws
+    return (
+        jax.scipy.linalg.solve_triangular(factor, jnp.eye(number, dtype=dtype), lower=True) @ draws
+    )
 
 
 def even_pairs(key: Array, noise: Any, indices: int, width: int, dtype: Any) -> tuple[Array, Any]:
@@ -60,11 +64,15 @@ def even_pairs(key: Array, noise: Any, indices: int, width: int, dtype: Any) -> 
     uniform = jax.random.uniform(key, (indices + 1,), dtype)
     golden = np.abs(np.roots([1, *[0] * (indices - 1), -1, -1])).max()
     lattice = np.outer(golden ** -np.arange(1.0, indices + 1), np.arange(width)) % 1
-    normal = jax.scipy.special.ndtri(jnp.clip((lattice.astype(dtype) + uniform[:-1, None]) % 1, 1e-7, 1 - 1e-7))
+    normal = jax.scipy.special.ndtri(
+        jnp.clip((lattice.astype(dtype) + uniform[:-1, None]) % 1, 1e-7, 1 - 1e-7)
+    )
     first = jax.tree.leaves(noise)[0]
     order = jnp.argsort(first.reshape(len(first), -1)[:, 0]).reshape(width, -1)
     chosen = order[:, (uniform[-1] * order.shape[1]).astype(int)]
-    return orthonormalise(normal - normal.mean(1, keepdims=True))[0], jax.tree.map(lambda x: x[chosen], noise)
+    return orthonormalise(normal - normal.mean(1, keepdims=True))[0], jax.tree.map(
+        lambda x: x[chosen], noise
+    )
 
 
 class Process(NamedTuple):
@@ -93,7 +101,9 @@ class Process(NamedTuple):
         The first lasting vectors take the `given` draws.
         """
         size, avoided = memory.size * k, orthonormalise(against)[0]
-        draws = jnp.concatenate([given, _orthonormal_draws(key, len(lasting) - len(given) + size, avoided)])
+        draws = jnp.concatenate(
+            [given, _orthonormal_draws(key, len(lasting) - len(given) + size, avoided)]
+        )
         basis, coefficients = _extend(jnp.zeros_like(draws), 0, lasting)
         factor = None if memory.exact else jnp.zeros((memory.size, k, size), draws.dtype)
         return cls(basis, draws, factor, avoided, jax.random.fold_in(key, 1)), coefficients @ draws
@@ -105,17 +115,25 @@ class Process(NamedTuple):
         factor = None if self.factor is None else put(self.factor, slot, coefficients[:, lasting:])
         return self._replace(basis=basis, factor=factor), coefficients @ self.draws
 
-    def joined(self, join: Join) -> "Process":
+    def merged(self, merge: Merge) -> "Process":
         """Turn the basis and the draws alike onto the joined sums, and draw afresh for the freed slots.
 
         Later Gaussians keep their exact variance, and their exact covariance with every sum that is remembered.
         """
         assert self.factor is not None
-        (_, k, size), freed = self.factor.shape, BLOCK * join.freed
-        factor = put(join.sums(self.factor), freed, jnp.zeros((BLOCK, k, size), self.factor.dtype))
+        (_, k, size), freed = self.factor.shape, BLOCK * merge.freed
+        factor = put(merge.sums(self.factor), freed, jnp.zeros((BLOCK, k, size), self.factor.dtype))
         rotation, factor = orthonormalise(factor.reshape(size, size))
-        lasting, scale = len(self.basis) - size, size**0.5  # from the mean-square norm to the Euclidean
-        basis, draws = (put(rows, lasting, rotation / scale @ rows[lasting:]) for rows in (self.basis, self.draws))
+        lasting, scale = (
+            len(self.basis) - size,
+            size**0.5,
+        )  # from the mean-square norm to the Euclidean
+        basis, draws = (
+            put(rows, lasting, rotation / scale @ rows[lasting:])
+            for rows in (self.basis, self.draws)
+        )
         key, fresh = jax.random.split(self.key)
-        draws = put(draws, lasting + freed * k, _orthonormal_draws(fresh, BLOCK * k, self.avoided, draws))
+        draws = put(
+            draws, lasting + freed * k, _orthonormal_draws(fresh, BLOCK * k, self.avoided, draws)
+        )
         return Process(basis, draws, scale * factor.reshape(-1, k, size), self.avoided, key)

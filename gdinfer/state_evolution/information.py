@@ -10,11 +10,11 @@ from jax import Array
 
 from gdinfer._kernels import by_output, by_unit, put
 from gdinfer._keys import fixed_normals
+from gdinfer._roughness import Roughness, roughness, with_derivative
 from gdinfer.descent import Descent
 from gdinfer.descent.rows import derivatives
-from gdinfer.diagnostics.smoothness import Roughness, roughness, with_derivative
 from gdinfer.models import Model
-from gdinfer.onsager.slots import Join
+from gdinfer.onsager.slots import Merge
 from gdinfer.state_evolution.gaussians import even_pairs, orthonormalise
 
 _PROBES = 64
@@ -44,7 +44,13 @@ class Truth(NamedTuple):
     def draw(cls, model: Model, signal: Array, noise_key: Array, pair_key: Array) -> "Truth":
         (basis, factor), width = orthonormalise(by_output(signal)), len(signal)
         noise = model.draw_noise(noise_key, _SURPLUS * width, signal.dtype)
-        return cls(model, signal, basis, factor, *even_pairs(pair_key, noise, len(basis), width, signal.dtype))
+        return cls(
+            model,
+            signal,
+            basis,
+            factor,
+            *even_pairs(pair_key, noise, len(basis), width, signal.dtype),
+        )
 
     @property
     def indices(self) -> Array:
@@ -64,10 +70,14 @@ def probe_response(descent: Descent, truth: Truth) -> Roughness:
     lines = fixed_normals((len(truth.basis), _PROBES), dtype)
     lines /= np.linalg.norm(lines, axis=0)
     predictions = by_unit(jnp.asarray(fixed_normals((k, _PROBES), dtype)), descent.outputs)
-    head = tuple(jnp.where(leaf == 0, 0.1, leaf) for leaf in descent.head_values)  # zeros may hide y from u
+    head = tuple(
+        jnp.where(leaf == 0, 0.1, leaf) for leaf in descent.head_values
+    )  # zeros may hide y from u
 
     def columns(tree: Any) -> Array:
-        return jnp.concatenate([leaf.reshape(_PROBES, -1).astype(dtype) for leaf in jax.tree.leaves(tree)], 1)
+        return jnp.concatenate(
+            [leaf.reshape(_PROBES, -1).astype(dtype) for leaf in jax.tree.leaves(tree)], 1
+        )
 
     def mixture(along: Array) -> Array:
         y = few.respond(along * lines)
@@ -98,12 +108,20 @@ class Information(NamedTuple):
 
     @classmethod
     def start(cls, truth: Truth, smooth: Array, slots: int, k: int) -> "Information":
-        typical = jnp.exp(jnp.mean(jnp.log(jnp.abs(jax.lax.stop_gradient(jax.tree.leaves(truth.noise)[0])))))
+        typical = jnp.exp(
+            jnp.mean(jnp.log(jnp.abs(jax.lax.stop_gradient(jax.tree.leaves(truth.noise)[0]))))
+        )
         changes = jnp.zeros((slots, k, *truth.basis.shape), truth.basis.dtype)
         return cls(changes, smooth, 0.15 * jnp.where(typical > 0, typical, 1))
 
     def extend(
-        self, slot: Array, truth: Truth, u_of: Callable[[Array, Any], Array], u: Array, rho_point: Array, echoed: Array
+        self,
+        slot: Array,
+        truth: Truth,
+        u_of: Callable[[Array, Any], Array],
+        u: Array,
+        rho_point: Array,
+        echoed: Array,
     ) -> tuple["Information", Array]:
         """Return the (k, k*) δ̃_t/φ.
 
@@ -139,10 +157,12 @@ class Information(NamedTuple):
                 (u @ truth.directions.T - echoed @ truth.basis.T) / width,
             )
             factor = jnp.where(absent, axes, truth.factor)
-            return changes, jax.scipy.linalg.solve_triangular(factor, moments.T, trans=1, lower=True).T
+            return changes, jax.scipy.linalg.solve_triangular(
+                factor, moments.T, trans=1, lower=True
+            ).T
 
         changes, delta = jax.lax.cond(self.smooth, by_derivative, by_parts)
         return self._replace(changes=put(self.changes, slot, changes)), delta
 
-    def joined(self, join: Join) -> "Information":
-        return self._replace(changes=join.sums(self.changes))
+    def merged(self, merge: Merge) -> "Information":
+        return self._replace(changes=merge.sums(self.changes))

@@ -7,13 +7,13 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import count
-from gdinfer._devices import require_memory
+from gdinfer._devices import require_bytes
 from gdinfer._functions import Function, require_length, result_shape, vector_lengths
 from gdinfer._recording import Recording
 from gdinfer._sampling import sample
 from gdinfer.descent import Descent
+from gdinfer.descent.inputs import coefficients, vector_or_sampler
 from gdinfer.inference.footprint import run_bytes
-from gdinfer.inference.inputs import coefficients, vector_or_sampler
 from gdinfer.onsager.linearisation import may_couple
 from gdinfer.onsager.memory import Memory
 from gdinfer.state_evolution.population import Layout
@@ -21,10 +21,15 @@ from gdinfer.state_evolution.population import Layout
 
 def coordinates(descent: Descent, signal: Any, init: Any) -> tuple[Any, Any, int | None]:
     """The checked signal and start, each an array or a sampler, and n if anything tells it."""
-    signal, init = vector_or_sampler(signal, "signal"), None if init is None else vector_or_sampler(init, "init")
+    signal, init = (
+        vector_or_sampler(signal, "signal"),
+        None if init is None else vector_or_sampler(init, "init"),
+    )
     lengths = [len(value) for value in (signal, init) if isinstance(value, Array)]
     if len(set(lengths)) > 1:
-        raise ValueError(f"signal has {lengths[0]} coordinates and init has {lengths[1]}. They must match.")
+        raise ValueError(
+            f"signal has {lengths[0]} coordinates and init has {lengths[1]}. They must match."
+        )
     if isinstance(init, Array):
         init = coefficients(init, "init", len(init), descent, init.dtype)
     n = [*lengths, *(vector_lengths(descent.prox) if descent.prox else []), None][0]
@@ -34,27 +39,40 @@ def coordinates(descent: Descent, signal: Any, init: Any) -> tuple[Any, Any, int
 
 
 def lay_out(
-    descent: Descent, n: int | None, particles: int, populations: int, memory: Memory, recording: Recording
+    descent: Descent,
+    n: int | None,
+    particles: int,
+    populations: int,
+    memory: Memory,
+    recording: Recording,
 ) -> Layout:
     """Populations of whole copies of the n coordinates, with enough particles for orthonormal draws."""
     draws = max(min(descent.steps, 1000), (descent.outputs or 1) * min(descent.steps, memory.size))
     populations = count(populations, "populations", 2)
     width = max(-(-count(particles, "particles") // populations), 4 * draws + 64)
     width += -width % (n or 1)
-    return Layout(n, width, n if n and may_couple(descent) else width, populations, memory, recording)
+    return Layout(
+        n, width, n if n and may_couple(descent) else width, populations, memory, recording
+    )
 
 
 def require_room(descent: Descent, layout: Layout, dtype: Any) -> None:
-    k, width, kept = descent.outputs or 1, layout.width, layout.recording.rows
-    numbers = layout.populations * kept * k * (6 * width + 8 * kept * k) + layout.memory.size * k * (5 + k) * width
-    require_memory(
-        run_bytes(descent, width, width, dtype, None, layout.memory, layout.recording) + numbers * dtype.itemsize,
+    k, width, kept = descent.outputs or 1, layout.width, layout.recording.kept
+    numbers = (
+        layout.populations * kept * k * (6 * width + 8 * kept * k)
+        + layout.memory.size * k * (5 + k) * width
+    )
+    require_bytes(
+        run_bytes(descent, width, width, dtype, None, layout.memory, layout.recording)
+        + numbers * dtype.itemsize,
         f"State evolution for {descent.steps:,} steps with {layout.populations * width:,} particles",
         "Take fewer particles, or keep fewer steps with record=.",
     )
 
 
-def particles_of(value: Any, name: str, key: Array, width: int, row: tuple[int, ...], dtype: Any) -> Array:
+def particles_of(
+    value: Any, name: str, key: Array, width: int, row: tuple[int, ...], dtype: Any
+) -> Array:
     """`width` coordinates: copies of an array, or a sampler's draws. Each has shape `row`, unless it draws rows."""
     if value is None:
         return jnp.zeros((width, *row), dtype)

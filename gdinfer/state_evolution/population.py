@@ -8,9 +8,9 @@ from jax import Array
 
 from gdinfer._kernels import by_output, root
 from gdinfer._recording import Recording
+from gdinfer._roughness import Roughness
 from gdinfer.descent import Descent
 from gdinfer.diagnostics.flags import spread_ill_posed
-from gdinfer.diagnostics.smoothness import Roughness
 from gdinfer.models import Model
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.recursion import paper_rows
@@ -54,7 +54,14 @@ class Population(NamedTuple):
 
 
 def evolve(
-    descent: Descent, model: Model, signal: Array, init: Array, ratio: Array, key: Array, layout: Layout, by_parts: Any
+    descent: Descent,
+    model: Model,
+    signal: Array,
+    init: Array,
+    ratio: Array,
+    key: Array,
+    layout: Layout,
+    by_parts: Any,
 ) -> Population:
     """Run state evolution with one sample particle and one coordinate particle per row of `signal`.
 
@@ -72,8 +79,13 @@ def evolve(
         past, blocks = particles.past.expanded(found.rows, t, jnp.asarray(recording.numbers - 1))
         return particles._replace(past=past), found._replace(rows=blocks)
 
-    last, found = recording.run(step, first._replace(past=first.past.recording(recording.rows, first.past.table_dtype)))
-    estimates, flags = _estimates(descent, signal, init, ratio, recording, found), spread_ill_posed(found.flags)
+    last, found = recording.run(
+        step, first._replace(past=first.past.recording(recording.kept, first.past.table_dtype))
+    )
+    estimates, flags = (
+        _estimates(descent, signal, init, ratio, recording, found),
+        spread_ill_posed(found.flags),
+    )
     draws = (found.iterate.coefficients, signal, found.fitted, found.held_out, setting.y)
     return Population(estimates, flags, *draws, last.monitor.kinked, response)
 
@@ -83,7 +95,9 @@ def _estimates(
 ) -> Estimates:
     (T, k, width), row = found.u.shape, descent.prediction_shape
     sizes = descent.step_size_at(recording.numbers - 1).astype(signal.dtype)
-    tau, rho = jax.vmap(lambda blocks, size: paper_rows(descent, blocks, size, sizes))(found.rows, sizes)
+    tau, rho = jax.vmap(lambda blocks, size: paper_rows(descent, blocks, size, sizes))(
+        found.rows, sizes
+    )
     iterates, truth = jax.vmap(by_output)(found.iterate.coefficients), by_output(signal)
     vectors = jnp.concatenate([truth, by_output(init), iterates.reshape(-1, width)])
     moves = (sizes[:, None, None] * found.u).reshape(-1, width)
@@ -99,12 +113,18 @@ def _estimates(
         sigma=root(jnp.diagonal(found.covariance, axis1=1, axis2=2)).reshape(T, *row),
         risk=found.risk,
         train_loss=found.train_loss,
-        estimation_error=((iterates - truth) ** 2).mean(2).sum(1) if len(truth) == k else jnp.full_like(sizes, jnp.nan),
+        estimation_error=((iterates - truth) ** 2).mean(2).sum(1)
+        if len(truth) == k
+        else jnp.full_like(sizes, jnp.nan),
         overlap=by_signal(iterates @ truth.T / width),
         intercepts=jax.vmap(lambda iterate: iterate.offset)(found.iterate),
         tau_unscaled=found.rows[:, 0].reshape(tau.shape),
         cov_z=vectors @ vectors.T / width,
-        cov_w=(ratio * (moves @ moves.T) / width).reshape(T, k, T, k).swapaxes(1, 2).reshape(tau.shape),
+        cov_w=(ratio * (moves @ moves.T) / width)
+        .reshape(T, k, T, k)
+        .swapaxes(1, 2)
+        .reshape(tau.shape),
         covariance=found.covariance.reshape(T, *row, *row),
-        heads=descent.head_layout and descent.head_layout.filled(found.iterate.head, constants=False),
+        heads=descent.head_layout
+        and descent.head_layout.filled(found.iterate.head, constants=False),
     )

@@ -11,16 +11,18 @@ from jax import Array
 
 from gdinfer._arguments import cast_floats, positive, require_finite
 from gdinfer._devices import with_automatic_sharding
+from gdinfer._flags import Flag
 from gdinfer._functions import Function, take, vector_lengths
 from gdinfer._keys import require_key
 from gdinfer._recording import Recording
+from gdinfer._reporting import report
+from gdinfer._roughness import Roughness
 from gdinfer.descent.description import Descent, require_descent, tabulated
+from gdinfer.descent.inputs import coefficients
 from gdinfer.diagnostics.advice import stable_step_size
 from gdinfer.diagnostics.derivatives import guarded
-from gdinfer.diagnostics.flags import Flag, raised, report
-from gdinfer.diagnostics.smoothness import Roughness
+from gdinfer.diagnostics.flags import raised
 from gdinfer.diagnostics.stability import stable
-from gdinfer.inference.inputs import coefficients
 from gdinfer.models import Model, is_multinomial, require_model
 from gdinfer.onsager.memory import plan
 from gdinfer.state_evolution import checks
@@ -87,9 +89,13 @@ def solve(
     if ratio.ndim:
         raise ValueError("ratio must be a single number. Use jax.vmap for several.")
     if delta_method not in tuple(_BY_PARTS):
-        raise ValueError(f'delta_method must be "auto", "derivative" or "parts", but is {delta_method!r}.')
+        raise ValueError(
+            f'delta_method must be "auto", "derivative" or "parts", but is {delta_method!r}.'
+        )
     if vector_lengths(descent.loss):
-        raise ValueError("State evolution has no rows, so each parameter of the loss must be a single number.")
+        raise ValueError(
+            "State evolution has no rows, so each parameter of the loss must be a single number."
+        )
     descent, recording = tabulated(descent), Recording.of(descent.steps, record)
     signal, init, n = coordinates(descent, signal, init)
     layout = lay_out(descent, n, particles, populations, plan(memory, descent), recording)
@@ -102,7 +108,9 @@ def solve(
     def advise() -> str:
         require_finite(theory.signal, "signal")
         require_finite(theory.targets, "The model's response y")
-        return stable_step_size(descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d).theory.flags)
+        return stable_step_size(
+            descent, 1 / (1 + float(ratio) ** 0.5) ** 2, lambda d: attempt(d).theory.flags
+        )
 
     theory, kinked, response, apart = attempt(descent)
     report(theory.flags, advise, theory.steps)
@@ -110,7 +118,9 @@ def solve(
     checks.warn_if_jumps(response.jump & (delta_method == "derivative"))
     checks.refuse_derivatives((signal, model), response.jump | response.kink, checks.ROUGH_RESPONSE)
     checks.refuse_derivatives(descent.batch_fraction, descent.minibatch, checks.BATCH_FRACTION)
-    return guarded(descent, kinked, dataclasses.replace(theory, flags=theory.flags | raised(apart, Flag.NOISY)))
+    return guarded(
+        descent, kinked, dataclasses.replace(theory, flags=theory.flags | raised(apart, Flag.NOISY))
+    )
 
 
 def _dtype(signal: Any) -> np.dtype:
@@ -120,7 +130,14 @@ def _dtype(signal: Any) -> np.dtype:
 @functools.partial(jax.jit, static_argnums=0)
 @jax.default_matmul_precision("highest")
 def _solve(
-    layout: Layout, descent: Descent, model: Model, signal: Any, init: Any, ratio: Array, key: Array, by_parts: Array
+    layout: Layout,
+    descent: Descent,
+    model: Model,
+    signal: Any,
+    init: Any,
+    ratio: Array,
+    key: Array,
+    by_parts: Array,
 ) -> _Solution:
     dtype, width, row = _dtype(signal), layout.width, descent.prediction_shape
     descent, model, ratio = cast_floats((descent, model, ratio), dtype)
@@ -130,8 +147,12 @@ def _solve(
     @jax.checkpoint  # so that a gradient holds the steps of one population at a time
     def one_population(key: Array) -> Population:
         signal_key, init_key, key = jax.random.split(key, 3)
-        truth = particles_of(signal, "signal", signal_key, width, row if is_multinomial(model) else (), dtype)
-        start = coefficients(particles_of(init, "init", init_key, width, row, dtype), "init", width, descent, dtype)
+        truth = particles_of(
+            signal, "signal", signal_key, width, row if is_multinomial(model) else (), dtype
+        )
+        start = coefficients(
+            particles_of(init, "init", init_key, width, row, dtype), "init", width, descent, dtype
+        )
         return evolve(descent, model, truth, start, ratio, key, layout, by_parts)
 
     found = jax.lax.map(one_population, jax.random.split(key, layout.populations))
@@ -154,7 +175,11 @@ def _solve(
         steps=jnp.asarray(layout.recording.numbers),
         population_heads=jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), found.estimates.heads),
         outputs=descent.outputs,
-        head_layout=descent.head_layout if descent.head_layout and descent.head_layout.has_constants else None,
+        head_layout=descent.head_layout
+        if descent.head_layout and descent.head_layout.has_constants
+        else None,
     )
-    apart = checks.parted(*jax.lax.stop_gradient((found.iterates, found.signal))) & stable(theory.flags)
+    apart = checks.parted(*jax.lax.stop_gradient((found.iterates, found.signal))) & stable(
+        theory.flags
+    )
     return _Solution(theory, found.kinked.any(), jax.tree.map(jnp.any, found.response), apart)

@@ -10,11 +10,12 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import traced
+from gdinfer._flags import SPOILS_ALL
 from gdinfer._functions import Function, as_function, static
 from gdinfer._kernels import root
+from gdinfer._steps import least_step, step_numbers, step_table
 from gdinfer.descent.head import HeadLayout
-from gdinfer.diagnostics.flags import SPOILS_ALL
-from gdinfer.inference.metrics import least_step, row_values, step_numbers, step_table
+from gdinfer.descent.metrics import row_values
 
 
 @jax.tree_util.register_dataclass
@@ -125,7 +126,9 @@ class Theory(Estimates):
         if np.ndim(self.bias) == 1:
             columns |= {"bias": self.bias, "sigma": self.sigma}
         steps = step_numbers(self)
-        return step_table(f"Theory: {steps[-1]} steps, {len(self.signal)} particles", columns, self.flags, steps)
+        return step_table(
+            f"Theory: {steps[-1]} steps, {len(self.signal)} particles", columns, self.flags, steps
+        )
 
 
 @jax.jit
@@ -134,7 +137,11 @@ def _population_risks(theory: Theory, metric: Function) -> Array:
     """(populations, ..., T), each with its own head."""
     if theory.flags.ndim > 1:
         return jax.vmap(_population_risks, (0, None), 1)(theory, metric)
-    steps, number, predictions = jnp.asarray(step_numbers(theory)), theory.populations, theory.test_predictions
+    steps, number, predictions = (
+        jnp.asarray(step_numbers(theory)),
+        theory.populations,
+        theory.test_predictions,
+    )
 
     def one_population(predictions: Array, y: Any, heads: Any) -> Array:
         return row_values(metric, predictions, y, steps, heads, theory.head_layout).mean(1)

@@ -8,7 +8,8 @@ from gdinfer._files import FilePath
 from gdinfer.storage.axes import disagreement
 from gdinfer.storage.heads import with_head
 from gdinfer.storage.migrations import migrated
-from gdinfer.storage.trees import RESULTS, decode, encode
+from gdinfer.storage.schema import RESULTS
+from gdinfer.storage.trees import decode, encode
 
 __all__ = ["load", "save"]
 
@@ -31,7 +32,9 @@ def save(result: Any, file: FilePath) -> None:
     if traced(result):
         raise TypeError("A traced result cannot be saved. Return it from jit or vmap first.")
     if problem := disagreement(result):
-        raise ValueError(f"This {type(result).__name__} could not be loaded again: {problem}. Save it uncut.")
+        raise ValueError(
+            f"This {type(result).__name__} could not be loaded again: {problem}. Save it uncut."
+        )
     arrays: dict[str, Any] = {}
     _archive.write(file, {"result": encode(result, "", arrays)}, arrays)
 
@@ -46,7 +49,9 @@ def load(file: FilePath, *, head: Any = None) -> Any:
     """
     header, arrays = _archive.read(file)
     if "settings" in header:
-        raise ValueError(f"{file} is a checkpoint. Pass its folder to replicate(..., checkpoint=) to resume.")
+        raise ValueError(
+            f"{file} is a checkpoint. Pass its folder to replicate(..., checkpoint=) to resume."
+        )
     try:
         result = decode(header["result"], arrays)
         problem = disagreement(result) if type(result) in RESULTS else "it holds no result"

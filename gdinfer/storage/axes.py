@@ -43,16 +43,27 @@ _PATTERNS = {
         "T": "steps",
     },
     "State": {"": "steps flags", "n*": "iterate geometry.scale", "m*": "position.fitted"},
-    "Record": {"": "step risk flags", "n*": "iterate debiased point gradient", "m*": "loo_predictions scores"},
+    "Record": {
+        "": "step risk flags",
+        "n*": "iterate debiased point gradient",
+        "m*": "loo_predictions scores",
+    },
     "Intervals": {"T": "valid steps", "Tn*": "estimate stderr lower upper pvalue", "T*": "bias"},
     "RiskInterval": {"": "estimate stderr lower upper step valid"},
-    "CrossValidation": {"T": "flags risk risk_stderr", "Tm*": "predictions", "m*": "targets fold", "T*": "heads"},
+    "CrossValidation": {
+        "T": "flags risk risk_stderr",
+        "Tm*": "predictions",
+        "m*": "targets fold",
+        "T*": "heads",
+    },
 }
 
 
 def _arrays(result: Any, name: str) -> list[Any]:
     """A field's arrays. Those of a theory include their standard errors."""
-    return jax.tree.leaves([operator.attrgetter(name)(result), getattr(getattr(result, "stderr", None), name, None)])
+    return jax.tree.leaves(
+        [operator.attrgetter(name)(result), getattr(getattr(result, "stderr", None), name, None)]
+    )
 
 
 def disagreement(result: Any) -> str | None:
@@ -72,7 +83,5 @@ def disagreement(result: Any) -> str | None:
                 for letter, length in zip(letters, own, strict=False):
                     expected, source = lengths.setdefault(letter, (length, name))
                     if length != expected:
-                        return (
-                            f"{name} has shape {shape}, with {length} entries on an axis where {source} has {expected}"
-                        )
+                        return f"{name} has shape {shape}, with {length} entries on an axis where {source} has {expected}"
     return None

@@ -13,7 +13,10 @@ _HEADS = ("head", "heads", "population_heads")
 
 def skeleton_of(layout: HeadLayout) -> Any:
     """The head with 0 for each trained leaf, and None for each constant that JSON cannot hold."""
-    leaves = [0 if leaf is None else leaf if isinstance(leaf, str | bool) else None for leaf in layout.constants]
+    leaves = [
+        0 if leaf is None else leaf if isinstance(leaf, str | bool) else None
+        for leaf in layout.constants
+    ]
     return jax.tree.unflatten(layout.structure, leaves)
 
 
@@ -31,7 +34,8 @@ def _restored(result: Any, head: Any) -> Any:
         if field.name in _HEADS and found is not None:
             leaves = jax.tree.leaves(found)
             if len(leaves) != len(values) or any(
-                leaf.shape[leaf.ndim - value.ndim :] != value.shape for leaf, value in zip(leaves, values, strict=True)
+                leaf.shape[leaf.ndim - value.ndim :] != value.shape
+                for leaf, value in zip(leaves, values, strict=True)
             ):
                 raise ValueError(
                     f"head has arrays of shapes {[value.shape for value in values]}, which do not end those in the "

@@ -3,8 +3,8 @@
 import dataclasses
 from typing import Any
 
+from gdinfer._steps import step_numbers
 from gdinfer.experiments.study import Study
-from gdinfer.inference.metrics import step_numbers
 from gdinfer.inference.path import Path
 from gdinfer.state_evolution.theory import Theory
 
@@ -14,10 +14,14 @@ def _from_version_1(result: Any) -> Any:
     if isinstance(result, Study):
         return dataclasses.replace(result, steps=step_numbers(result)[0].copy())
     if isinstance(result, Theory):
-        stderr = dataclasses.replace(result.stderr, covariance=2 * result.sigma * result.stderr.sigma)
+        stderr = dataclasses.replace(
+            result.stderr, covariance=2 * result.sigma * result.stderr.sigma
+        )
         result = dataclasses.replace(result, stderr=stderr)
     if isinstance(result, Path | Theory):
-        return dataclasses.replace(result, steps=step_numbers(result).copy(), covariance=result.sigma**2)
+        return dataclasses.replace(
+            result, steps=step_numbers(result).copy(), covariance=result.sigma**2
+        )
     return result
 
 

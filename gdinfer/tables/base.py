@@ -13,9 +13,9 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdinfer._arguments import count, nonnegative, parameter
+from gdinfer._reporting import warn
 from gdinfer._wording import listing
-from gdinfer.diagnostics.flags import warn
-from gdinfer.inference.correlated import Correlated
+from gdinfer.intervals.designs import Correlated
 from gdinfer.tables.encoding import Encoder, Standardised
 from gdinfer.tables.evidence import gather
 from gdinfer.tables.fitting import fit_path
@@ -25,7 +25,9 @@ from gdinfer.tables.objective import Objective
 from gdinfer.tables.sample import Sample
 from gdinfer.tables.spectrum import Spectrum
 
-NO_OFFSET = "An offset has no meaning with more than two classes. Drop it, or make it a column of X."
+NO_OFFSET = (
+    "An offset has no meaning with more than two classes. Drop it, or make it a column of X."
+)
 
 
 class GDEstimator(BaseEstimator):
@@ -67,14 +69,22 @@ class GDEstimator(BaseEstimator):
             offset: A known term of each row's linear predictor, such as the log of a count's exposure.
         """
         alphas = np.atleast_1d(nonnegative(self.alpha, "alpha")).tolist()
-        l1_ratio = parameter(self.l1_ratio, "l1_ratio", lambda r: r.ndim == 0 and 0 <= r <= 1, "a number from 0 to 1")
+        l1_ratio = parameter(
+            self.l1_ratio, "l1_ratio", lambda r: r.ndim == 0 and 0 <= r <= 1, "a number from 0 to 1"
+        )
         max_steps = count(self.max_steps, "max_steps")
         if not alphas:
-            raise ValueError("alpha is empty. Give one penalty strength, or several to choose from.")
+            raise ValueError(
+                "alpha is empty. Give one penalty strength, or several to choose from."
+            )
         if self.treatment not in ("auto", "independent", "correlated"):
-            raise ValueError(f'treatment must be "auto", "independent" or "correlated", but is {self.treatment!r}.')
+            raise ValueError(
+                f'treatment must be "auto", "independent" or "correlated", but is {self.treatment!r}.'
+            )
         if self.treatment == "independent" and self.covariance is not None:
-            raise ValueError('A covariance has no use with treatment="independent". Drop one of the two.')
+            raise ValueError(
+                'A covariance has no use with treatment="independent". Drop one of the two.'
+            )
         seed = int(check_random_state(self.random_state).randint(2**31))
 
         labels, frame = isinstance(self, ClassifierMixin), as_table(X, 3)
@@ -84,7 +94,9 @@ class GDEstimator(BaseEstimator):
         weights = numbers_per_row(sample_weight, "sample_weight", X, frame)
         offset = numbers_per_row(offset, "offset", X, frame)
         if weights is not None and (weights.min() < 0 or np.count_nonzero(weights) < 3):
-            raise ValueError("sample_weight must be at least 0 in every row, with 3 or more weights above zero.")
+            raise ValueError(
+                "sample_weight must be at least 0 in every row, with 3 or more weights above zero."
+            )
         responses, encoder = self._responses(y, weights), Encoder.of(frame)
         sample = Sample.of(encoder.encode(frame), responses, weights, offset, labels)
         table = Standardised.of(sample.X, sample.shares)
@@ -96,14 +108,24 @@ class GDEstimator(BaseEstimator):
         if self.treatment == "auto" and covariance is None:
             independent = spectrum.looks_independent()
         elif independent and not spectrum.looks_independent():
-            warn('The features do not look independent, so the results may be wrong. Use treatment="auto".')
+            warn(
+                'The features do not look independent, so the results may be wrong. Use treatment="auto".'
+            )
 
         with jax.enable_x64(True):
             objective = self._objective(sample)
-            fit = fit_path(spectrum, objective, alphas, float(l1_ratio), max_steps, independent, seed)
+            fit = fit_path(
+                spectrum, objective, alphas, float(l1_ratio), max_steps, independent, seed
+            )
             curve = fit.curve
-            self._evidence = gather(sample, table, spectrum, objective, curve, covariance, independent, labels, seed)
-        self._encoder, self._counts, self._had_offset = encoder, objective.name == "poisson", offset is not None
+            self._evidence = gather(
+                sample, table, spectrum, objective, curve, covariance, independent, labels, seed
+            )
+        self._encoder, self._counts, self._had_offset = (
+            encoder,
+            objective.name == "poisson",
+            offset is not None,
+        )
         if not labels:
             index = curve.held_out + objective.row_offsets
             self._holdout = Holdout.of(objective.y, index, objective.row_weights, self._counts)
@@ -111,13 +133,15 @@ class GDEstimator(BaseEstimator):
         intercept = objective.shift + curve.intercept - self.coef_[..., table.varies] @ table.centre
         self.intercept_ = intercept if np.ndim(intercept) else float(intercept)
         self.coef_names_ = np.array(encoder.names, object)
-        self.best_step_, self.risk_, self.risk_stderr_ = curve.best + 1, np.array(curve.risk), curve.stderr
+        self.best_step_, self.risk_, self.risk_stderr_ = (
+            curve.best + 1,
+            np.array(curve.risk),
+            curve.stderr,
+        )
         self.alpha_, self.risk_method_ = fit.alpha, fit.method
         self.treatment_ = "independent" if independent else "correlated"
         if curve.falling:
-            message = (
-                f"The estimated risk was still falling after {max_steps} steps. Raise max_steps, or add a penalty."
-            )
+            message = f"The estimated risk was still falling after {max_steps} steps. Raise max_steps, or add a penalty."
             warn(message, ConvergenceWarning)
         return self
 
@@ -125,7 +149,9 @@ class GDEstimator(BaseEstimator):
         covariance = self.covariance
         if covariance is None:
             return None
-        if isinstance(covariance, pd.DataFrame) and set(names) == set(covariance.columns) == set(covariance.index):
+        if isinstance(covariance, pd.DataFrame) and set(names) == set(covariance.columns) == set(
+            covariance.index
+        ):
             covariance = covariance.loc[names, names]
         if np.shape(covariance) != (len(names), len(names)):
             raise ValueError(
@@ -141,9 +167,13 @@ class GDEstimator(BaseEstimator):
             raise AttributeError(f"This {type(self).__name__} has no coef_ until it is fitted.")
         # scikit-learn's selectors take any coef_ to have one entry per column, and offer an estimator no way to say
         # otherwise. Finding none, they use feature_importances_.
-        selector = sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn.feature_selection")
+        selector = (
+            sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn.feature_selection")
+        )
         if selector and self._encoder.levels:
-            raise AttributeError("coef_ has one entry per indicator. Select by feature_importances_.")
+            raise AttributeError(
+                "coef_ has one entry per indicator. Select by feature_importances_."
+            )
         return vars(self)["coef_"]
 
     @coef_.setter
@@ -155,7 +185,10 @@ class GDEstimator(BaseEstimator):
         """For each column of X, its coefficient's size or the range of its levels' effects, summed over classes."""
         coefficients, sources = np.atleast_2d(self.coef_), self._encoder.sources
         starts = np.flatnonzero(np.diff(sources, prepend=-1))
-        high, low = (extreme(extreme.reduceat(coefficients, starts, 1), 0) for extreme in (np.maximum, np.minimum))
+        high, low = (
+            extreme(extreme.reduceat(coefficients, starts, 1), 0)
+            for extreme in (np.maximum, np.minimum)
+        )
         return (high - low).sum(0)
 
     def _index(self, X: Any, offset: Any) -> np.ndarray:
@@ -165,7 +198,9 @@ class GDEstimator(BaseEstimator):
         index = self._encoder.encode(frame) @ self.coef_.T + self.intercept_
         if (offset := numbers_per_row(offset, "offset", X, frame)) is None:
             if self._had_offset:
-                warn("The fit had an offset and these rows have none, so it was taken as 0. Pass offset, or offset=0.")
+                warn(
+                    "The fit had an offset and these rows have none, so it was taken as 0. Pass offset, or offset=0."
+                )
             return index
         if index.ndim > 1:
             raise ValueError(NO_OFFSET)
@@ -178,7 +213,9 @@ class GDEstimator(BaseEstimator):
         metric = accuracy_score if isinstance(self, ClassifierMixin) else r2_score
         return metric(y, self.predict(X), sample_weight=sample_weight)
 
-    def summary(self, level: float = 0.95, *, errors: str = "auto", intercept: bool = False) -> pd.DataFrame:
+    def summary(
+        self, level: float = 0.95, *, errors: str = "auto", intercept: bool = False
+    ) -> pd.DataFrame:
         """Inference by feature, in the user's units, with a warning for whatever does not hold.
 
         `coef` is the shrunken coefficient that predicts. Where inference holds there are also the
@@ -195,10 +232,15 @@ class GDEstimator(BaseEstimator):
             intercept: Whether to put a row for the intercept first.
         """
         check_is_fitted(self, "coef_")
-        coefficients, classes = np.c_[np.atleast_1d(self.intercept_), np.atleast_2d(self.coef_)], None
+        coefficients, classes = (
+            np.c_[np.atleast_1d(self.intercept_), np.atleast_2d(self.coef_)],
+            None,
+        )
         if len(coefficients) > 1:
             coefficients, classes = coefficients[1:] - coefficients[0], self.classes_[1:]
-        return self._evidence.table(list(self.coef_names_), classes, coefficients, level, errors, intercept)
+        return self._evidence.table(
+            list(self.coef_names_), classes, coefficients, level, errors, intercept
+        )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

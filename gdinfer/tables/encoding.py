@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gdinfer._devices import require_memory
+from gdinfer._devices import require_bytes
+from gdinfer._reporting import warn
 from gdinfer._wording import listing
-from gdinfer.diagnostics.flags import warn
 from gdinfer.files.limits import LEVELS
 
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal", "boolean", "empty")
@@ -19,7 +19,11 @@ def _content(column: pd.Series | pd.Index) -> str:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return _content(column.dtype.categories)
     kind = pd.api.types.infer_dtype(column)
-    return "numbers" if column.dtype.kind in "biuf" or kind in _NUMBERS else {"string": "text"}.get(kind, kind)
+    return (
+        "numbers"
+        if column.dtype.kind in "biuf" or kind in _NUMBERS
+        else {"string": "text"}.get(kind, kind)
+    )
 
 
 def _levels(column: pd.Series) -> list[Any] | None:
@@ -61,8 +65,12 @@ class Encoder:
     def of(cls, X: Any) -> "Encoder":
         if not isinstance(X, pd.DataFrame):
             return cls([f"x{j}" for j in range(X.shape[1])], {})
-        found = {j: _levels(X.iloc[:, j]) for j, dtype in enumerate(X.dtypes) if dtype.kind not in "biuf"}
-        encoder = cls([str(name) for name in X.columns], {j: v for j, v in found.items() if v is not None})
+        found = {
+            j: _levels(X.iloc[:, j]) for j, dtype in enumerate(X.dtypes) if dtype.kind not in "biuf"
+        }
+        encoder = cls(
+            [str(name) for name in X.columns], {j: v for j, v in found.items() if v is not None}
+        )
         for j, levels in encoder.levels.items():
             if len(levels) > LEVELS:
                 raise ValueError(
@@ -77,7 +85,9 @@ class Encoder:
         names = []
         for j, name in enumerate(self.columns):
             levels = self.levels.get(j)
-            names += [name] if levels is None else [f"{name}={level}" for level in levels[1:] or levels]
+            names += (
+                [name] if levels is None else [f"{name}={level}" for level in levels[1:] or levels]
+            )
         return names
 
     @property
@@ -100,7 +110,9 @@ class Encoder:
     def _require_as_in_fit(self, frame: pd.DataFrame) -> None:
         names = [str(name) for name in frame.columns]
         if names != self.columns and sorted(names) == sorted(self.columns):
-            raise ValueError(f"X has its columns in another order than in fit. Order them {listing(self.columns)}.")
+            raise ValueError(
+                f"X has its columns in another order than in fit. Order them {listing(self.columns)}."
+            )
         for j, dtype in enumerate(frame.dtypes):
             if j not in self.levels and dtype.kind in "biuf":
                 continue
@@ -114,9 +126,11 @@ class Encoder:
 
     def _indicators(self, frame: pd.DataFrame) -> np.ndarray:
         widest = max(self.levels, key=lambda j: len(self.levels[j]))
-        remedy = f"Group or drop the {len(self.levels[widest]):,} levels of {self.columns[widest]!r}."
+        remedy = (
+            f"Group or drop the {len(self.levels[widest]):,} levels of {self.columns[widest]!r}."
+        )
         # A fit holds about six arrays of this size.
-        require_memory(6 * 8 * len(frame) * len(self.names), "Encoding the categories", remedy)
+        require_bytes(6 * 8 * len(frame) * len(self.names), "Encoding the categories", remedy)
         blocks = []
         for j, name in enumerate(self.columns):
             column, levels = frame.iloc[:, j], self.levels.get(j)
@@ -126,7 +140,9 @@ class Encoder:
             codes = pd.Index(levels).get_indexer(column.astype(object))
             if (codes < 0).any():
                 unseen = list(column[codes < 0].unique())
-                warn(f"The column {name!r} has levels not seen in fit ({listing(unseen)}); took them as {levels[0]!r}.")
+                warn(
+                    f"The column {name!r} has levels not seen in fit ({listing(unseen)}); took them as {levels[0]!r}."
+                )
             blocks.append(codes[:, None] == np.arange(len(levels) > 1, len(levels)))
         return np.hstack(blocks, dtype=float)
 
@@ -183,7 +199,13 @@ class Standardised:
         A -= middle
         spread = np.sqrt(np.einsum("i,ij,ij->j", shares, A, A) * A.shape[1])
         A /= spread
-        return cls(A, varies, low[varies] + middle * reach, reach * spread, rounding[varies] / (reach * spread))
+        return cls(
+            A,
+            varies,
+            low[varies] + middle * reach,
+            reach * spread,
+            rounding[varies] / (reach * spread),
+        )
 
     def spread_out(self, values: np.ndarray, fill: Any) -> np.ndarray:
         """One value per column of X from one per column of A, along the last axis."""

@@ -68,7 +68,11 @@ class GDRegressor(RegressorMixin, GDEstimator):
 
     def _responses(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
         try:
-            return np.asarray(y, float) if y.dtype.kind not in "cmM" else np.asarray(y.astype(str), float)
+            return (
+                np.asarray(y, float)
+                if y.dtype.kind not in "cmM"
+                else np.asarray(y.astype(str), float)
+            )
         except ValueError:
             raise ValueError(
                 f"y must be real numbers, but has values like {y[0]!r}. For labels, use GDClassifier."
@@ -166,4 +170,8 @@ class GDClassifier(ClassifierMixin, GDEstimator):
     def predict_proba(self, X: Any, offset: Any = None) -> np.ndarray:
         """The probability of each class, for the logistic loss."""
         index = self._index(X, offset)
-        return special.softmax(index, axis=1) if index.ndim > 1 else special.expit(np.outer(index, [-1, 1]))
+        return (
+            special.softmax(index, axis=1)
+            if index.ndim > 1
+            else special.expit(np.outer(index, [-1, 1]))
+        )

@@ -34,11 +34,19 @@ def _likelihood(basis: Basis, sample: Sample, objective: Objective, labels: bool
     if labels:
         y = 1.0 * (y == np.unique(y)[1:])
     # Weights that average less than 1 cannot count rows, and the penalty would swamp them.
-    weights = np.ones(len(y)) if sample.weights is None else sample.weights / min(sample.weights.mean(), 1)
-    return Likelihood(basis, y, weights, np.zeros(len(y)) if sample.offset is None else sample.offset, not labels)
+    weights = (
+        np.ones(len(y))
+        if sample.weights is None
+        else sample.weights / min(sample.weights.mean(), 1)
+    )
+    return Likelihood(
+        basis, y, weights, np.zeros(len(y)) if sample.offset is None else sample.offset, not labels
+    )
 
 
-def _obstacle(sample: Sample, spectrum: Spectrum, objective: Objective, solvable: bool, labels: bool) -> str:
+def _obstacle(
+    sample: Sample, spectrum: Spectrum, objective: Objective, solvable: bool, labels: bool
+) -> str:
     """Why the debiased iterates give no intervals, or ""."""
     m, n = spectrum.A.shape
     if not solvable:
@@ -63,16 +71,25 @@ def _without_likelihood(
 ) -> Evidence:
     """What can be said of several classes whose log-odds are too many to estimate."""
     m, coefficients = len(table.A), spectrum.rank * (objective.outputs - 1)
-    limit = "take too long to estimate" if coefficients <= _TALL * m else f"need {coefficients / _TALL:,.0f} rows"
+    limit = (
+        "take too long to estimate"
+        if coefficients <= _TALL * m
+        else f"need {coefficients / _TALL:,.0f} rows"
+    )
     reason = f"No intervals are given: {coefficients:,} log-odds {limit}. Merge classes, or keep fewer features."
     if objective.weights is not None or np.bincount(objective.y.astype(int)).min() < _LEAST_CLASS:
         return Evidence(reasons=[reason])
     if m * coefficients**2 > _MOST_WORK and not independent:
         return Evidence(reasons=[reason])
     pvalues, cause = feature_tests(table, spectrum, objective, covariance, independent, seed)
-    meaning = f"Nor are there p-values. {cause}" if cause else "`feature_pvalue` tests for an effect on any class."
+    meaning = (
+        f"Nor are there p-values. {cause}"
+        if cause
+        else "`feature_pvalue` tests for an effect on any class."
+    )
     return Evidence(
-        reasons=[f"{reason} {meaning}"], feature_pvalues=None if pvalues is None else np.r_[np.nan, pvalues]
+        reasons=[f"{reason} {meaning}"],
+        feature_pvalues=None if pvalues is None else np.r_[np.nan, pvalues],
     )
 
 
@@ -93,21 +110,31 @@ def gather(
     # Whether the features' covariance is given, or known to be that of independent ones.
     known, room = covariance is not None or independent, rank < m - 1
     share = rank * max(objective.outputs - 1, 1) / m
-    tall = room and (share <= (_TALL_FOR_COUNTS if counts else _TALL) or (rank <= _FEW_FEATURES and not known))
+    tall = room and (
+        share <= (_TALL_FOR_COUNTS if counts else _TALL) or (rank <= _FEW_FEATURES and not known)
+    )
     several = objective.outputs > 1
     tall = tall and not (several and m * (share * m) ** 2 > _MOST_WORK)
 
     evidence, entries, identified = None, np.arange(1 + n), np.ones(1 + n, bool)
-    if (linear and room and (tall or objective.robust or not known)) or (tall and (labels or counts)):
+    if (linear and room and (tall or objective.robust or not known)) or (
+        tall and (labels or counts)
+    ):
         basis = Basis.of(table, spectrum)
         identified = basis.identified
         if linear:
             rounding = float(np.minimum(table.rounding, 1e-9) @ np.abs(curve.coefficients)) / 16
-            evidence = regression_evidence(basis, objective, A @ curve.coefficients + curve.intercept, rounding)
+            evidence = regression_evidence(
+                basis, objective, A @ curve.coefficients + curve.intercept, rounding
+            )
         else:
             evidence, separable = likelihood_evidence(_likelihood(basis, sample, objective, labels))
             # The likelihood then bounds nothing, while descent still finds the direction.
-            usable = separable and rank > 1 and not (several or _obstacle(sample, spectrum, objective, True, labels))
+            usable = (
+                separable
+                and rank > 1
+                and not (several or _obstacle(sample, spectrum, objective, True, labels))
+            )
             if usable and not _one_column_separates(A, sample.y > 0):
                 evidence = None
     if evidence is None:
@@ -115,15 +142,21 @@ def gather(
         if obstacle := _obstacle(sample, spectrum, objective, known or room, labels):
             evidence = Evidence(reasons=[f"No intervals are given: {obstacle}"])
         elif several:
-            evidence = _without_likelihood(table, spectrum, objective, covariance, independent, seed)
+            evidence = _without_likelihood(
+                table, spectrum, objective, covariance, independent, seed
+            )
             identified[1:] = True if known else spectrum.identified()
         else:
-            evidence, columns = debiased_evidence(table, spectrum, objective, curve, covariance, labels, seed)
+            evidence, columns = debiased_evidence(
+                table, spectrum, objective, curve, covariance, labels, seed
+            )
             entries, identified[1:] = 1 + columns, True if known else spectrum.identified()
             if evidence.estimate is not None:
                 identified[entries] &= np.isfinite(evidence.estimate)
 
-    notes = np.where(identified, np.where(np.r_[False, _lone_rows(A)], "one row", ""), "collinear").astype(object)
+    notes = np.where(
+        identified, np.where(np.r_[False, _lone_rows(A)], "one row", ""), "collinear"
+    ).astype(object)
     notes = np.r_[notes[:1], table.spread_out(notes[1:], "constant")]
     # One label says too little for a normal approximation.
     withheld = (notes == "collinear") | (labels & (notes == "one row"))

@@ -9,7 +9,13 @@ import jax
 
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.preconditioning import Coordinates
-from gdinfer.tables.selection import Curve, assign_folds, fold_count, inferred_curve, validated_curve
+from gdinfer.tables.selection import (
+    Curve,
+    assign_folds,
+    fold_count,
+    inferred_curve,
+    validated_curve,
+)
 from gdinfer.tables.spectrum import Spectrum
 
 # The Onsager recursion costs T³, so a path that needs more steps than these is left to validation.
@@ -32,7 +38,9 @@ def _stable(objective: Objective, attempt: Callable[[], Curve | None]) -> Curve:
         if (curve := attempt()) is not None:
             return curve
         objective.curvature *= 4
-    raise ValueError("Descent diverged at every step size tried. Check that the loss is finite and bounded below.")
+    raise ValueError(
+        "Descent diverged at every step size tried. Check that the loss is finite and bounded below."
+    )
 
 
 def fit_path(
@@ -47,14 +55,23 @@ def fit_path(
     """Fit by descent. A robust objective is left with the scale of its held-out residuals."""
     penalised = max(alphas) > 0
 
-    def best(coordinates: Coordinates, steps: int, method: str, follow: Callable[..., Curve | None]) -> Fit:
+    def best(
+        coordinates: Coordinates, steps: int, method: str, follow: Callable[..., Curve | None]
+    ) -> Fit:
         design, norm = jax.device_put(coordinates.design), coordinates.squared_norm
 
         def attempt(alpha: float) -> Curve | None:
             strength = alpha * coordinates.stretch if penalised else None
-            return follow(objective.descent(design.shape, norm, steps, strength, l1_ratio), design, objective.targets)
+            return follow(
+                objective.descent(design.shape, norm, steps, strength, l1_ratio),
+                design,
+                objective.targets,
+            )
 
-        fits = (Fit(_stable(objective, functools.partial(attempt, alpha)), alpha, method) for alpha in alphas)
+        fits = (
+            Fit(_stable(objective, functools.partial(attempt, alpha)), alpha, method)
+            for alpha in alphas
+        )
         # A curve that cannot be compared may be the best, so it comes first and the caller sees it.
         fit = min(fits, key=lambda fit: (not fit.curve.imprecise, fit.curve.risk.min()))
         fit.curve.coefficients = coordinates.expand(fit.curve.coefficients)
@@ -80,9 +97,16 @@ def fit_path(
     if not independent or objective.outputs > 1:
         return validated()
     settled = validated() if objective.robust else None
-    fit = best(Coordinates.plain(spectrum), min(max_steps, _INFERRED_STEPS), "Onsager correction", inferred_curve)
+    fit = best(
+        Coordinates.plain(spectrum),
+        min(max_steps, _INFERRED_STEPS),
+        "Onsager correction",
+        inferred_curve,
+    )
     short = fit.curve.imprecise or (fit.curve.falling and max_steps > _INFERRED_STEPS)
-    if not short and (settled is None or fit.curve.risk.min() < settled.curve.risk.min() + settled.curve.stderr):
+    if not short and (
+        settled is None or fit.curve.risk.min() < settled.curve.risk.min() + settled.curve.stderr
+    ):
         return fit
     settled = settled or validated()
     settled.curve.path = fit.curve.path

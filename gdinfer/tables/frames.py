@@ -9,7 +9,7 @@ import pyarrow as pa
 from scipy import sparse
 from sklearn.utils import check_array, column_or_1d
 
-from gdinfer.diagnostics.flags import warn
+from gdinfer._reporting import warn
 
 DENSE_LIMIT = 10**8  # entries of a sparse matrix, which take 800 MB once dense
 
@@ -27,7 +27,12 @@ def _as_pandas(X: Any) -> pd.DataFrame | None:
     """Any frame as one of pandas whose categorical columns have the category dtype, or None for no frame."""
     if isinstance(X, np.ndarray) and X.dtype.names:
         X = pd.DataFrame({name: _unmasked(X[name]) for name in X.dtype.names})
-    elif isinstance(X, np.ndarray) and X.ndim == 2 and X.dtype == object and any(isinstance(x, str) for x in X.flat):
+    elif (
+        isinstance(X, np.ndarray)
+        and X.ndim == 2
+        and X.dtype == object
+        and any(isinstance(x, str) for x in X.flat)
+    ):
         X = pd.DataFrame(X).infer_objects()  # as a selector hands on a frame with text
     elif not isinstance(X, pd.DataFrame):
         frame = nw.from_native(X, pass_through=True)
@@ -59,7 +64,13 @@ def as_table(X: Any, least_rows: int) -> Any:
         X = np.ma.array(X)
     X = X if getattr(getattr(X, "dtype", None), "names", None) else _unmasked(X)
     if (frame := _as_pandas(X)) is None:
-        return check_array(X, dtype=np.float64, ensure_all_finite=False, ensure_min_samples=least_rows, input_name="X")
+        return check_array(
+            X,
+            dtype=np.float64,
+            ensure_all_finite=False,
+            ensure_min_samples=least_rows,
+            input_name="X",
+        )
     if len(frame) < least_rows or not frame.shape[1]:
         raise ValueError(
             f"X has {len(frame)} sample(s) and {frame.shape[1]} column(s); at least {least_rows} and 1 are needed."
@@ -77,9 +88,13 @@ def require_aligned(X: Any, values: Any, name: str) -> None:
     shared = theirs.isin(ours)
     remedy = f"Pass {name}.loc[X.index] to match rows by label, or {name}.to_numpy() to match them by position."
     if shared.all() and ours.isin(theirs).all():
-        raise ValueError(f"The index of {name} has the labels of X's index in another order. {remedy}")
+        raise ValueError(
+            f"The index of {name} has the labels of X's index in another order. {remedy}"
+        )
     # An index that only counts the rows, as a transformer leaves it, labels nothing.
-    if shared.any() and not any(index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs)):
+    if shared.any() and not any(
+        index.equals(pd.RangeIndex(len(index))) for index in (ours, theirs)
+    ):
         warn(f"The index of {name} differs from X's, and rows were matched by position. {remedy}")
 
 
@@ -87,9 +102,13 @@ def per_row(values: Any, name: str, rows: int) -> np.ndarray:
     """One value for each row, none of them missing."""
     values = _unmasked(values)
     if isinstance(values, pd.Series) and values.dtype.kind in "biu" and not values.hasnans:
-        values = values.to_numpy(getattr(values.dtype, "numpy_dtype", None))  # nullable labels would become floats
+        values = values.to_numpy(
+            getattr(values.dtype, "numpy_dtype", None)
+        )  # nullable labels would become floats
     if name != "y" and np.asarray(values).ndim > 1 and np.asarray(values).shape[1:] != (1,):
-        raise ValueError(f"{name} has shape {np.asarray(values).shape}, but needs one value for each row of X.")
+        raise ValueError(
+            f"{name} has shape {np.asarray(values).shape}, but needs one value for each row of X."
+        )
     values = column_or_1d(values, warn=name == "y")
     if len(values) != rows:
         raise ValueError(f"X has {rows} rows and {name} has {len(values)} values. They must match.")
@@ -105,8 +124,12 @@ def numbers_per_row(values: Any, name: str, X: Any, table: Any) -> np.ndarray | 
     if values is None:
         return None
     require_aligned(X, values, name)
-    values = per_row(np.full(len(table), values) if np.isscalar(values) else values, name, len(table))
+    values = per_row(
+        np.full(len(table), values) if np.isscalar(values) else values, name, len(table)
+    )
     try:
         return np.array(values.astype(str) if values.dtype.kind in "mM" else values, float)
     except ValueError:
-        raise ValueError(f"{name} must be real numbers, but has values like {values[0]!r}. Convert it.") from None
+        raise ValueError(
+            f"{name} must be real numbers, but has values like {values[0]!r}. Convert it."
+        ) from None

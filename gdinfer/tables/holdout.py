@@ -4,8 +4,8 @@ import dataclasses
 
 import numpy as np
 
-from gdinfer.diagnostics.flags import warn
-from gdinfer.inference.intervals import require_level
+from gdinfer._reporting import warn
+from gdinfer.intervals.confidence import require_level
 
 
 @dataclasses.dataclass
@@ -29,7 +29,9 @@ class Holdout:
         # A new residual is as likely to fall in any of the m + 1 gaps between the old ones.
         ranks = (np.cumsum(self.weights) + (1 - self.weights) / 2) / (len(self.weights) + 1)
         if tail * (len(ranks) + 1) < 1 - 1e-9:
-            warn(f"{len(ranks)} rows are too few to bound predictions at level {level:g}. Lower the level.")
+            warn(
+                f"{len(ranks)} rows are too few to bound predictions at level {level:g}. Lower the level."
+            )
             margins = np.array([-np.inf, np.inf])
         else:
             margins = np.interp([tail, 1 - tail], ranks, self.residuals)

@@ -46,7 +46,11 @@ class Likelihood:
             return deviance[:, 0], mean, mean[:, :, None]
         total = np.logaddexp.reduce(index, axis=1, initial=0.0)
         mean = np.exp(index - total[:, None])
-        return total - (self.y * index).sum(1), mean, mean[:, :, None] * (np.eye(len(point)) - mean[:, None])
+        return (
+            total - (self.y * index).sum(1),
+            mean,
+            mean[:, :, None] * (np.eye(len(point)) - mean[:, None]),
+        )
 
     def information(self, covariance: np.ndarray, weights: np.ndarray) -> np.ndarray:
         k, p = self.y.shape[1], self.basis.Z.shape[1]
@@ -57,20 +61,33 @@ class Likelihood:
 
     def covariance(self, point: np.ndarray) -> np.ndarray:
         """That of the coefficients, as (k, p, k, p)."""
-        return inverse(self.information(self.moments(point)[2], self.weights)).reshape(point.shape * 2)
+        return inverse(self.information(self.moments(point)[2], self.weights)).reshape(
+            point.shape * 2
+        )
 
     def stderr(self, covariance: np.ndarray) -> np.ndarray:
-        return np.sqrt([quadratic_forms(self.basis.report, covariance[a, :, a]) for a in range(len(covariance))])
+        return np.sqrt(
+            [
+                quadratic_forms(self.basis.report, covariance[a, :, a])
+                for a in range(len(covariance))
+            ]
+        )
 
     def local(self, point: np.ndarray, penalty: float) -> Local:
         Z, weights = self.basis.Z, self.weights
         loss, mean, covariance = self.moments(point)
         if not penalty:
-            return weights @ loss, lambda: ((weights * (mean - self.y).T) @ Z, self.information(covariance, weights))
+            return weights @ loss, lambda: (
+                (weights * (mean - self.y).T) @ Z,
+                self.information(covariance, weights),
+            )
         information = self.information(covariance, weights)
 
         def derivatives() -> tuple[np.ndarray, np.ndarray]:
-            blocks, spread = inverse(information).reshape(point.shape * 2), np.empty_like(covariance)
+            blocks, spread = (
+                inverse(information).reshape(point.shape * 2),
+                np.empty_like(covariance),
+            )
             for a, b in itertools.combinations_with_replacement(range(len(point)), 2):
                 spread[:, a, b] = spread[:, b, a] = quadratic_forms(Z, blocks[a, :, b])
             own = np.einsum("iaa->ia", spread)
@@ -78,9 +95,13 @@ class Likelihood:
             score = self.y - mean + penalty / 2 * np.einsum("iab,ib->ia", covariance, pull)
             # The penalty acts like added observations, whose curvature keeps steps from overshooting.
             added = own[:, 0] / 2 if self.counts else np.einsum("iab,iab->i", covariance, spread)
-            return -(weights * score.T) @ Z, self.information(covariance, weights * (1 + penalty * added))
+            return -(weights * score.T) @ Z, self.information(
+                covariance, weights * (1 + penalty * added)
+            )
 
-        return weights @ loss - penalty * np.log(factor(information)[0].diagonal()).sum(), derivatives
+        return weights @ loss - penalty * np.log(
+            factor(information)[0].diagonal()
+        ).sum(), derivatives
 
     def null(self) -> np.ndarray:
         """Coefficients that fit the mean of y, or nearly so with an offset."""
@@ -106,7 +127,9 @@ def _penalty(model: Likelihood, plain: np.ndarray, runaway: bool, size: float) -
     events = totals[0] if model.counts else min(totals.min(), model.weights.sum() - totals.sum())
     # The bias that the penalty removes shrinks with the noise, as for counts given in thousands.
     unit = float(np.clip(model.dispersion(plain)[0], 1e-6 * size, 1)) if model.counts else 1.0
-    ample = len(model.y) >= _AMPLE_ROWS * plain.size and events >= _AMPLE_EVENTS * plain.shape[1] * unit
+    ample = (
+        len(model.y) >= _AMPLE_ROWS * plain.size and events >= _AMPLE_EVENTS * plain.shape[1] * unit
+    )
     return 0.0 if ample and not runaway else unit
 
 
@@ -117,16 +140,27 @@ def likelihood_evidence(model: Likelihood) -> tuple[Evidence, bool]:
     separable = not model.counts and model.moments(plain)[0].max() < 1e-3
     covariance = model.covariance(plain)
     # Under separation some rows' predictors run off, and the information about them vanishes.
-    loosest = max(quadratic_forms(model.basis.Z, covariance[a, :, a]).max() for a in range(len(plain)))
-    penalty, loose = _penalty(model, plain, loosest * size > _RUNAWAY**2, size), model.stderr(covariance)
+    loosest = max(
+        quadratic_forms(model.basis.Z, covariance[a, :, a]).max() for a in range(len(plain))
+    )
+    penalty, loose = (
+        _penalty(model, plain, loosest * size > _RUNAWAY**2, size),
+        model.stderr(covariance),
+    )
     start = min(plain, model.null(), key=lambda point: model.local(point, penalty)[0])
-    point, found = minimise(lambda point: model.local(point, penalty), start, 1e-7 * penalty or 1e-12 * size)
+    point, found = minimise(
+        lambda point: model.local(point, penalty), start, 1e-7 * penalty or 1e-12 * size
+    )
     if not found:
         reason = "No intervals are given: the likelihood's maximum was not found. Look for extreme values in the table."
         return Evidence(reasons=[reason]), separable
     covariance = model.covariance(point)
     # The penalty adds half a count for each coefficient, which is no information.
-    padding = np.sqrt(model.weights @ model.moments(point)[1] / (model.weights @ model.y)) if model.counts else 1.0
+    padding = (
+        np.sqrt(model.weights @ model.moments(point)[1] / (model.weights @ model.y))
+        if model.counts
+        else 1.0
+    )
     estimate, classical = point @ report.T, Errors(padding * model.stderr(covariance))
     runaway = loose > _RUNAWAY * classical.stderr
     robust, unequal = _robust(model, point, covariance, classical, runaway)
@@ -143,7 +177,9 @@ def likelihood_evidence(model: Likelihood) -> tuple[Evidence, bool]:
     return evidence, separable
 
 
-def _bias_from_dispersion(model: Likelihood, point: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+def _bias_from_dispersion(
+    model: Likelihood, point: np.ndarray, covariance: np.ndarray
+) -> np.ndarray:
     """The leading bias that the penalty leaves where counts vary more than Poisson's.
 
     A fitted log mean is low by half its variance, and the penalty allows for the model's variance only.
@@ -152,11 +188,19 @@ def _bias_from_dispersion(model: Likelihood, point: np.ndarray, covariance: np.n
     expected, squares = model.weights * mean, (model.weights * (model.y[:, 0] - mean)) ** 2
     own = quadratic_forms(basis.Z, covariance)
     actual = covariance @ basis.gram(squares / np.maximum(1 - expected * own, 0.1)) @ covariance
-    return -covariance @ (expected * np.maximum(quadratic_forms(basis.Z, actual) - own, 0) @ basis.Z) / 2
+    return (
+        -covariance
+        @ (expected * np.maximum(quadratic_forms(basis.Z, actual) - own, 0) @ basis.Z)
+        / 2
+    )
 
 
 def _robust(
-    model: Likelihood, point: np.ndarray, covariance: np.ndarray, classical: Errors, runaway: np.ndarray
+    model: Likelihood,
+    point: np.ndarray,
+    covariance: np.ndarray,
+    classical: Errors,
+    runaway: np.ndarray,
 ) -> tuple[Errors, str]:
     """Errors that do not trust the model's variance, and why they are needed, if they are."""
     basis, weights, (_, mean, variance) = model.basis, model.weights, model.moments(point)
@@ -174,7 +218,9 @@ def _robust(
         stderr[a], freedom[a] = errors.stderr, np.minimum(errors.freedom, steadiness(influence))
         ratio[a] = ((influence / classical.stderr[a]) ** 2).sum(0)
     # Where the outcome never varies the residuals vanish, and with them the sandwich.
-    least = classical.stderr * np.where(runaway, dispersion**0.5, 1e-3 * (dispersion < 1e-6 * mean.mean()))
+    least = classical.stderr * np.where(
+        runaway, dispersion**0.5, 1e-3 * (dispersion < 1e-6 * mean.mean())
+    )
     robust = Errors(np.maximum(stderr, least), freedom)
 
     tested = ~runaway & basis.identified
@@ -184,4 +230,6 @@ def _robust(
         law = stats.chi2(worth, scale=1 / worth)
         if law.sf(dispersion) < FALSE_ALARM / 2 or law.cdf(dispersion) < FALSE_ALARM / 20:
             return robust, f"the variance of the counts is {dispersion:.3g} times their mean"
-    return robust, "the outcomes vary more than the model says" if exceeds(ratio[tested], freedom[tested]) else ""
+    return robust, "the outcomes vary more than the model says" if exceeds(
+        ratio[tested], freedom[tested]
+    ) else ""

@@ -51,7 +51,9 @@ def factor(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     lift = len(hessian) * np.finfo(float).eps * hessian.diagonal().max() + np.finfo(float).tiny
     for times in (1, 1e3, 1e6):  # a sum over many rows loses more
         with contextlib.suppress(linalg.LinAlgError):
-            return linalg.cho_factor(hessian + times * lift * np.eye(len(hessian)), check_finite=False)
+            return linalg.cho_factor(
+                hessian + times * lift * np.eye(len(hessian)), check_finite=False
+            )
     return np.diag(np.sqrt(np.abs(hessian.diagonal()) + lift)), False
 
 
@@ -59,12 +61,16 @@ def inverse(hessian: np.ndarray) -> np.ndarray:
     return linalg.cho_solve(factor(hessian), np.eye(len(hessian)), check_finite=False)
 
 
-def minimise(local: Callable[[np.ndarray], Local], point: np.ndarray, tolerance: float) -> tuple[np.ndarray, bool]:
+def minimise(
+    local: Callable[[np.ndarray], Local], point: np.ndarray, tolerance: float
+) -> tuple[np.ndarray, bool]:
     """Newton steps, halved where they overshoot, until one promises less than `tolerance`; and whether one did."""
     value, derivatives = local(point)
     for _ in range(300):
         gradient, hessian = derivatives()
-        step = linalg.cho_solve(factor(hessian), gradient.ravel(), check_finite=False).reshape(point.shape)
+        step = linalg.cho_solve(factor(hessian), gradient.ravel(), check_finite=False).reshape(
+            point.shape
+        )
         promise = float(np.vdot(gradient, step))
         if promise <= tolerance:
             return point, True

@@ -68,7 +68,9 @@ class Objective:
         offset: np.ndarray | None = None,
     ) -> "Objective":
         if not callable(loss) and loss not in names:
-            raise ValueError(f"loss must be a function or one of {', '.join(names)}, but is {loss!r}.")
+            raise ValueError(
+                f"loss must be a function or one of {', '.join(names)}, but is {loss!r}."
+            )
         function = as_function(loss, "loss") if callable(loss) else getattr(losses, loss)()
         name, known = function.name if function.builtin else "", 0 * y if offset is None else offset
         build = functools.partial(cls, function, name=name, weights=weights)
@@ -77,16 +79,22 @@ class Objective:
             shift = float(np.average(y - known, weights=weights))
             return build(y - known - shift, shift, 0.0, 1.0, True)
         if name == "logistic" and (np.abs(y) == 1).all():
-            return build(y, 0.0, float(2 * np.arctanh(mean) - known.mean()), 0.25, False, offset=offset)
+            return build(
+                y, 0.0, float(2 * np.arctanh(mean) - known.mean()), 0.25, False, offset=offset
+            )
         if name == "poisson":
             if y.min() < 0 or y.max() == 0:
-                raise ValueError("The Poisson loss needs counts: y must be at least 0, and not all 0.")
+                raise ValueError(
+                    "The Poisson loss needs counts: y must be at least 0, and not all 0."
+                )
             if np.ptp(known) > _WIDEST_OFFSET:
                 raise ValueError(
                     f"offset spans {np.ptp(known):.3g}, but is added to the log of the mean. Pass log(exposure)."
                 )
             start = float(np.log(mean * len(y)) - special.logsumexp(known, b=weights))
-            return build(y, 0.0, start, float(np.average(y**2, weights=weights)) / mean, False, offset=offset)
+            return build(
+                y, 0.0, start, float(np.average(y**2, weights=weights)) / mean, False, offset=offset
+            )
         median = float(np.median(y - known))
         if not callable(loss):
             objective = build(y - known - median, median, 0.0, 1.0, True)
@@ -102,7 +110,9 @@ class Objective:
         """One output for each of the labels 0, 1, …. A loss other than the logistic sets each against the rest."""
         binary = cls.of(loss, np.where(labels == 0, 1.0, -1.0), CLASSIFICATION_LOSSES, weights)
         shares = np.bincount(labels.astype(int), weights) / len(labels)
-        build = functools.partial(cls, y=labels, shift=0.0, linear=False, weights=weights, outputs=len(shares))
+        build = functools.partial(
+            cls, y=labels, shift=0.0, linear=False, weights=weights, outputs=len(shares)
+        )
         if binary.name == "logistic":
             start = np.log(shares) - np.log(shares).mean()
             return build(as_function(rowwise.softmax, "loss"), start=start, curvature=0.5)
@@ -161,7 +171,9 @@ class Objective:
             return (self.y - predictions) ** 2 / 2, self.y - predictions, np.ones(len(self.y))
         return jax.device_get(rowwise.derivatives(self.loss, predictions, self.y))
 
-    def descent(self, shape: tuple[int, ...], squared_norm: float, steps: int, alpha: Any, l1_ratio: float) -> Descent:
+    def descent(
+        self, shape: tuple[int, ...], squared_norm: float, steps: int, alpha: Any, l1_ratio: float
+    ) -> Descent:
         """Accelerated descent on the mean loss plus scikit-learn's elastic net, or no penalty for None.
 
         The step size rises to its full value over five steps, so that the path starts with strong shrinkage.
@@ -175,7 +187,9 @@ class Objective:
             sparse, ridge = m * l1_ratio / n**0.5, m * (1 - l1_ratio) / n
             penalty = prox.elastic_net(alpha * (sparse + ridge), sparse / (sparse + ridge))
         return Descent(
-            jax.tree_util.Partial(rowwise.adjusted, self.loss) if isinstance(self.targets, dict) else self.loss,
+            jax.tree_util.Partial(rowwise.adjusted, self.loss)
+            if isinstance(self.targets, dict)
+            else self.loss,
             steps=steps,
             step_size=step_size,
             prox=penalty,

@@ -50,7 +50,9 @@ class Coordinates:
         return coefficients if self.basis is None else self.basis @ coefficients
 
 
-def _ridge_penalty(spectrum: Spectrum, rotated: np.ndarray, responses: np.ndarray, robust: bool) -> float:
+def _ridge_penalty(
+    spectrum: Spectrum, rotated: np.ndarray, responses: np.ndarray, robust: bool
+) -> float:
     """The ridge penalty of least leave-one-out error. With `robust`, outlying responses are pulled in first."""
     values, weights = spectrum.values, spectrum.weights[:, None]
     if values[-1] < _WORTHWHILE * _HEADROOM * values[0]:

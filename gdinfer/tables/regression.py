@@ -16,7 +16,9 @@ def _positive(curvature: np.ndarray, least: float, share: float) -> np.ndarray:
     return np.maximum(curvature, share * max(curvature.mean(), least))
 
 
-def _minimum(basis: Basis, objective: Objective, weights: np.ndarray, start: np.ndarray) -> tuple[np.ndarray, bool]:
+def _minimum(
+    basis: Basis, objective: Objective, weights: np.ndarray, start: np.ndarray
+) -> tuple[np.ndarray, bool]:
     """The coefficients on the basis, found from the predictions `start`, and whether they were found."""
     Z, project = basis.Z, inverse(basis.gram(weights))
     if objective.name == "squared":
@@ -38,7 +40,9 @@ def _minimum(basis: Basis, objective: Objective, weights: np.ndarray, start: np.
     return point, found
 
 
-def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, rounding: float) -> Evidence:
+def regression_evidence(
+    basis: Basis, objective: Objective, start: np.ndarray, rounding: float
+) -> Evidence:
     """`start` holds predictions near the minimum, and `rounding` bounds their error from rounding in X."""
     Z, report, weights = basis.Z, basis.report, objective.row_weights
     point, found = _minimum(basis, objective, weights, start)
@@ -48,7 +52,10 @@ def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, r
 
     rounding += np.finfo(float).eps * (4 * abs(objective.shift) + 256 * np.abs(objective.y).max())
     _, score, curvature = objective.derivatives(Z @ point)
-    if max(np.median(np.abs(objective.y - Z @ point)), np.abs(score).max() / objective.curvature) <= rounding:
+    if (
+        max(np.median(np.abs(objective.y - Z @ point)), np.abs(score).max() / objective.curvature)
+        <= rounding
+    ):
         # The residuals that count are rounding error, which is no noise to test against. What it can explain is 0.
         estimate[np.abs(estimate) <= rounding * len(Z) ** 0.5 * unit_stderr] = 0
         exact = Errors(np.zeros_like(estimate))
@@ -61,15 +68,21 @@ def regression_evidence(basis: Basis, objective: Objective, start: np.ndarray, r
     trace = curvature.sum() - weights * bent**2 @ quadratic_forms(Z, bread)
     if not found or trace <= 3 * np.std(curvature) * freedom**0.5:
         return Evidence(
-            reasons=["No intervals are given: the loss is too flat at its minimum. Use more rows, or a wider loss."]
+            reasons=[
+                "No intervals are given: the loss is too flat at its minimum. Use more rows, or a wider loss."
+            ]
         )
     dispersion, gain = weights @ score**2 / freedom, freedom / trace
     classical = Errors(gain * dispersion**0.5 * unit_stderr, freedom)
     reach = Z @ (bread @ report.T) * (bent.sum() / curvature.sum())
-    robust = sandwich(basis, weights * bent, reach, (weights * score)[:, None] * reach, dispersion * gain)
+    robust = sandwich(
+        basis, weights * bent, reach, (weights * score)[:, None] * reach, dispersion * gain
+    )
     shares = (weights * bent)[:, None] * (reach / unit_stderr) ** 2
     # Where the curvature varies by row, the robust errors rest on a noisy Hessian and come out a little larger.
     slack = 1 + (np.ptp(curvature) > 0) * Z.shape[1] / len(Z) / 2
     differ = noise_differs(robust, slack * classical.stderr * basis.identified, freedom, shares)
     unequal = UNEQUAL_NOISE if differ else ""
-    return Evidence(units="y per unit", estimate=estimate, classical=classical, robust=robust, unequal=unequal)
+    return Evidence(
+        units="y per unit", estimate=estimate, classical=classical, robust=robust, unequal=unequal
+    )

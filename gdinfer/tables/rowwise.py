@@ -9,13 +9,15 @@ from jax import Array
 
 from gdinfer import losses
 from gdinfer._functions import Function, over_rows, scalar_value
+from gdinfer._reporting import raise_errors
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import raise_errors
-from gdinfer.inference.inputs import prepare
+from gdinfer.descent.inputs import prepare
 from gdinfer.inference.run import unreported
 
 
-def adjusted(loss: Function, prediction: Array, row: dict[str, Array], *, step: Any = None) -> Array:
+def adjusted(
+    loss: Function, prediction: Array, row: dict[str, Array], *, step: Any = None
+) -> Array:
     return row["weight"] * loss(prediction + row["offset"], row["y"], step=step)
 
 
@@ -24,14 +26,23 @@ def softmax(logits: Array, label: Array) -> Array:
     return losses.multinomial()(logits[1:] - logits[0], label)
 
 
-def each_against_rest(loss: Function, predictions: Array, label: Array, *, step: Any = None) -> Array:
+def each_against_rest(
+    loss: Function, predictions: Array, label: Array, *, step: Any = None
+) -> Array:
     signs = jnp.where(label == jnp.arange(len(predictions)), 1.0, -1.0)
-    return jax.vmap(lambda prediction, sign: loss(prediction, sign, step=step))(predictions, signs).sum()
+    return jax.vmap(lambda prediction, sign: loss(prediction, sign, step=step))(
+        predictions, signs
+    ).sum()
 
 
 def values(loss: Function, predictions: Array, y: Any, step: Any = 1) -> Array:
     """Each row's loss, at a step counted from 1."""
-    return over_rows(lambda f, prediction, target: scalar_value(f, prediction, target, step), loss, predictions, y)
+    return over_rows(
+        lambda f, prediction, target: scalar_value(f, prediction, target, step),
+        loss,
+        predictions,
+        y,
+    )
 
 
 @jax.jit
@@ -52,10 +63,17 @@ def examine(loss: Function, y: np.ndarray) -> tuple[bool, float]:
     with np.errstate(invalid="ignore"):
         linear = bool((np.abs(here - shifted) <= 1e-6 * np.abs(here).mean()).all())
     # A step that goes nowhere, for the checks that every run makes of its loss over the range of its predictions.
-    probes, idle = y if linear else 3 * np.sign(near - median), Descent(loss, steps=1, step_size=0.0)
+    probes, idle = (
+        y if linear else 3 * np.sign(near - median),
+        Descent(loss, steps=1, step_size=0.0),
+    )
     data = prepare(idle, probes[:, None] + 1e-3 * spread, y, np.ones(1), None, None)
     raise_errors(np.asarray(unreported(idle, data).flags))
-    curvature = float(np.abs([derivatives(loss, p, y)[2] for p in ((y, median) if linear else (0 * y,))]).max())
+    curvature = float(
+        np.abs([derivatives(loss, p, y)[2] for p in ((y, median) if linear else (0 * y,))]).max()
+    )
     if not 0 < curvature < np.inf:
-        raise ValueError(f"The loss {loss.name} has no finite, non-zero curvature at the start. Use a smooth loss.")
+        raise ValueError(
+            f"The loss {loss.name} has no finite, non-zero curvature at the start. Use a smooth loss."
+        )
     return linear, curvature

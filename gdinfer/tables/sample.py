@@ -5,12 +5,16 @@ import dataclasses
 import numpy as np
 import pandas as pd
 
-_MOST_COUNTED = 200_000  # rows that a table of counts is written out to, beyond which copies keep a weight
+_MOST_COUNTED = (
+    200_000  # rows that a table of counts is written out to, beyond which copies keep a weight
+)
 
 
 def _patterns(*columns: np.ndarray | None) -> np.ndarray:
     """A number for each row, the same for rows that agree in all the arrays."""
-    joined = np.column_stack([column for column in columns if column is not None]) + 0.0  # -0.0 is 0.0
+    joined = (
+        np.column_stack([column for column in columns if column is not None]) + 0.0
+    )  # -0.0 is 0.0
     return pd.factorize(np.array([row.tobytes() for row in joined], object))[0]
 
 
@@ -32,7 +36,12 @@ class Sample:
 
     @classmethod
     def of(
-        cls, X: np.ndarray, y: np.ndarray, weights: np.ndarray | None, offset: np.ndarray | None, labels: bool
+        cls,
+        X: np.ndarray,
+        y: np.ndarray,
+        weights: np.ndarray | None,
+        offset: np.ndarray | None,
+        labels: bool,
     ) -> "Sample":
         """Arrange the rows so that validation may hold out any one of them. `labels` says that y is a class."""
         sample = cls(X, y, weights, offset)
@@ -45,7 +54,11 @@ class Sample:
     @property
     def shares(self) -> np.ndarray | None:
         """The weights scaled to a mean of 1, or None if they are equal."""
-        return None if self.weights is None or not np.ptp(self.weights) else self.weights / self.weights.mean()
+        return (
+            None
+            if self.weights is None or not np.ptp(self.weights)
+            else self.weights / self.weights.mean()
+        )
 
     def _rows(self, rows: np.ndarray, weights: np.ndarray) -> "Sample":
         offset = None if self.offset is None else self.offset[rows]
@@ -56,13 +69,17 @@ class Sample:
         if self.weights is None or (self.weights % 1).any():
             return False
         patterns = _patterns(self.X, self.offset)
-        return patterns.max() + 1 <= 0.75 * len(patterns) and _patterns(patterns, self.y).max() + 1 == len(patterns)
+        return patterns.max() + 1 <= 0.75 * len(patterns) and _patterns(
+            patterns, self.y
+        ).max() + 1 == len(patterns)
 
     def _written_out(self) -> "Sample":
         """One row for each case counted. Holding out a whole cell would leave only its pattern's other classes."""
         assert self.weights is not None
         copies = np.ceil(self.weights / max(1, self.weights.sum() / _MOST_COUNTED)).astype(int)
-        return self._rows(np.repeat(np.arange(len(copies)), copies), np.repeat(self.weights / copies, copies))
+        return self._rows(
+            np.repeat(np.arange(len(copies)), copies), np.repeat(self.weights / copies, copies)
+        )
 
     def _merged(self) -> "Sample":
         """Join copies of a row if there are features enough to learn each by heart, which validation would reward."""

@@ -22,7 +22,12 @@ class Errors:
 
 
 def sandwich(
-    basis: Basis, curvature: np.ndarray, reach: np.ndarray, influence: np.ndarray, dispersion: float, order: int = 2
+    basis: Basis,
+    curvature: np.ndarray,
+    reach: np.ndarray,
+    influence: np.ndarray,
+    dispersion: float,
+    order: int = 2,
 ) -> Errors:
     """HC2 or HC3 errors, with the degrees of freedom of Bell and McCaffrey.
 
@@ -45,7 +50,10 @@ def sandwich(
     total = shares.sum(0)
     shares /= np.where(total > 0, total, 1)
     top = np.argsort(leverage)[-_PAIRED_ROWS:]
-    rows, inflated = basis.Z[top] * np.sqrt(curvature[top, None]), inflation[top, None] * shares[top]
+    rows, inflated = (
+        basis.Z[top] * np.sqrt(curvature[top, None]),
+        inflation[top, None] * shares[top],
+    )
     pairs = (rows @ bread @ rows.T) ** 2
     np.fill_diagonal(pairs, 0)
     spread = free @ shares**2 + quadratic_forms(inflated.T, pairs)
@@ -64,7 +72,11 @@ def noise_differs(robust: Errors, classical: np.ndarray, pooled: int, shares: np
     own = np.broadcast_to(robust.freedom, usable.shape)[usable]
     law = stats.beta(own / 2, (pooled - own) / 2, scale=pooled / own)
     uneven = shares[:, usable] - shares.mean(0)[usable]
-    skew = 8 * np.einsum("ij,ij,ij->j", uneven, uneven, uneven) / (2 * (uneven**2).sum(0)).clip(1e-200) ** 1.5
+    skew = (
+        8
+        * np.einsum("ij,ij,ij->j", uneven, uneven, uneven)
+        / (2 * (uneven**2).sum(0)).clip(1e-200) ** 1.5
+    )
     above = stats.pearson3.sf(ratio, np.maximum(skew, 0), loc=1, scale=law.std())
     # Classical errors that are too small do the harm, so that side gets most of the allowance.
     larger = (ratio > NOTICEABLE) & (above * len(ratio) < 0.9 * FALSE_ALARM)

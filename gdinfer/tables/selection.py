@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from gdinfer._flags import UNSTABLE, Flag
+from gdinfer._reporting import raise_errors
 from gdinfer.descent import Descent
-from gdinfer.diagnostics.flags import UNSTABLE, Flag, raise_errors
-from gdinfer.inference.inputs import Data, prepare
+from gdinfer.descent.inputs import Data, prepare
 from gdinfer.inference.path import Path
 from gdinfer.inference.run import unreported
 from gdinfer.inference.validation import fold_starts, fold_step
@@ -91,7 +92,9 @@ def assign_folds(y: np.ndarray, folds: int, seed: int) -> np.ndarray:
 
 
 @jax.jit
-def _chunk(descent: Descent, data: Data, masks: Array, fold: Array, positions: Any, first: Array) -> tuple[Any, ...]:
+def _chunk(
+    descent: Descent, data: Data, masks: Array, fold: Array, positions: Any, first: Array
+) -> tuple[Any, ...]:
     """Some steps of every fold and, in the last row, of the descent on all the data."""
 
     def step(positions: Any, t: Array) -> tuple[Any, tuple[Array, ...]]:
@@ -102,12 +105,21 @@ def _chunk(descent: Descent, data: Data, masks: Array, fold: Array, positions: A
         train_loss = rowwise.values(descent.loss, whole.fitted, data.y, t + 1).mean()
         stderr = held_out.std(ddof=1) / len(fold) ** 0.5
         iterate = whole.learner.iterate
-        return positions, (held_out.mean(), stderr, train_loss, iterate.coefficients, iterate.offset, predictions)
+        return positions, (
+            held_out.mean(),
+            stderr,
+            train_loss,
+            iterate.coefficients,
+            iterate.offset,
+            predictions,
+        )
 
     return jax.lax.scan(step, positions, first + jnp.arange(_CHUNK))
 
 
-def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray, start: Any = None) -> Curve | None:
+def validated_curve(
+    descent: Descent, A: Any, y: Any, fold: np.ndarray, start: Any = None
+) -> Curve | None:
     """The curve of K-fold validation, stopped once it has stopped falling, or None if descent was unstable.
 
     `start` is the `approach` of an earlier curve on the same folds, to go on from.
@@ -121,15 +133,26 @@ def validated_curve(descent: Descent, A: Any, y: Any, fold: np.ndarray, start: A
     for first in range(0, descent.steps, _CHUNK):
         before = positions if first else start
         positions, found = _chunk(descent, data, masks, fold, positions, first)
-        risk, stderr, losses, iterates, intercepts, held_out = (np.asarray(x)[: descent.steps - first] for x in found)
+        risk, stderr, losses, iterates, intercepts, held_out = (
+            np.asarray(x)[: descent.steps - first] for x in found
+        )
         train = np.append(train, losses)
-        if not np.isfinite(risk).all() or (start is None and train.max() > train[0] + 0.1 * abs(train[0])):
+        if not np.isfinite(risk).all() or (
+            start is None and train.max() > train[0] + 0.1 * abs(train[0])
+        ):
             return None
         curve.risk = np.append(curve.risk, risk)
         if (best := curve.best - first) >= 0:
             # Going on from before the best step keeps the choice of stopping early, unless that is still far off.
-            curve.stderr, curve.approach = float(stderr[best]), before if risk[0] < 2 * risk[best] else positions
-            curve.coefficients, curve.intercept, curve.held_out = iterates[best], intercepts[best], held_out[best]
+            curve.stderr, curve.approach = (
+                float(stderr[best]),
+                before if risk[0] < 2 * risk[best] else positions,
+            )
+            curve.coefficients, curve.intercept, curve.held_out = (
+                iterates[best],
+                intercepts[best],
+                held_out[best],
+            )
         curve.falling = still_falling(curve.risk)
         if not curve.falling and first > 0:
             break

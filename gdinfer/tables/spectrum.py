@@ -9,7 +9,9 @@ from scipy import linalg
 from gdinfer.diagnostics.design import check_design
 
 _LEAST_INDEPENDENT = 50  # rows and columns; the theory is for large matrices
-_GRAM_RESOLVES = 1e-9  # of the largest eigenvalue; smaller ones need the slower singular value decomposition
+_GRAM_RESOLVES = (
+    1e-9  # of the largest eigenvalue; smaller ones need the slower singular value decomposition
+)
 
 
 @dataclasses.dataclass
@@ -29,7 +31,9 @@ class Spectrum:
     vectors: np.ndarray
 
     @classmethod
-    def of(cls, A: np.ndarray, weights: np.ndarray | None = None, rounding: np.ndarray | None = None) -> "Spectrum":
+    def of(
+        cls, A: np.ndarray, weights: np.ndarray | None = None, rounding: np.ndarray | None = None
+    ) -> "Spectrum":
         """`rounding` bounds the error in each column's entries; a direction that it could explain counts as 0."""
         (m, n), wide = A.shape, A.shape[1] > len(A)
         weighted = A if weights is None else A * np.sqrt(weights)[:, None]
@@ -37,14 +41,20 @@ class Spectrum:
         values, vectors = np.linalg.eigh(tall.T @ tall)
         kept = np.arange(len(values)) >= (n >= m)  # centring takes one dimension from the rows
         if values[kept][0] < _GRAM_RESOLVES * values[-1]:
-            singular, rows = linalg.svd(np.linalg.qr(tall, mode="r"), lapack_driver="gesvd" if n < 200 else "gesdd")[1:]
+            singular, rows = linalg.svd(
+                np.linalg.qr(tall, mode="r"), lapack_driver="gesvd" if n < 200 else "gesdd"
+            )[1:]
             values, vectors = singular[::-1] ** 2, rows[::-1].T
             kept &= values > 1e-24 * values[-1]
-        spectrum = cls(A, np.ones(m) if weights is None else weights, values[kept], vectors[:, kept])
+        spectrum = cls(
+            A, np.ones(m) if weights is None else weights, values[kept], vectors[:, kept]
+        )
         if rounding is None or spectrum.values[0] > _GRAM_RESOLVES * values[-1]:
             return spectrum
         # Typical rounding is far below its bound.
-        real = spectrum.values > np.minimum(m * (rounding / 8) ** 2 @ spectrum.right**2, _GRAM_RESOLVES * values[-1])
+        real = spectrum.values > np.minimum(
+            m * (rounding / 8) ** 2 @ spectrum.right**2, _GRAM_RESOLVES * values[-1]
+        )
         return cls(A, spectrum.weights, spectrum.values[real], spectrum.vectors[:, real])
 
     @property
@@ -73,7 +83,9 @@ class Spectrum:
 
     def looks_independent(self) -> bool:
         m, n = self.A.shape
-        excess = self.values @ self.values * n / m**2 - 1 - (n - 1) / (m - 1) * np.mean(self.weights**2)
+        excess = (
+            self.values @ self.values * n / m**2 - 1 - (n - 1) / (m - 1) * np.mean(self.weights**2)
+        )
         # The first two tests only spare the slower, full one.
         return min(m, n) >= _LEAST_INDEPENDENT and excess < 1 and check_design(self.A).independent
 

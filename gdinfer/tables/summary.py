@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
+from gdinfer._reporting import warn
 from gdinfer._wording import listing
-from gdinfer.diagnostics.flags import warn
-from gdinfer.inference.intervals import fieller, require_level
+from gdinfer.intervals.confidence import fieller, require_level
 from gdinfer.tables.sandwich import Errors
 
 _NOTES = {
@@ -60,7 +60,9 @@ class Evidence:
                 return dataclasses.replace(self, notes=notes)
             pvalues = np.full(len(notes), np.nan)
             pvalues[positions] = self.feature_pvalues
-            return dataclasses.replace(self, notes=notes, feature_pvalues=np.where(withheld, np.nan, pvalues))
+            return dataclasses.replace(
+                self, notes=notes, feature_pvalues=np.where(withheld, np.nan, pvalues)
+            )
         rows = self.estimate.shape[:-1]
 
         def place(values: Any) -> np.ndarray:
@@ -68,7 +70,9 @@ class Evidence:
             full[..., positions] = values
             return np.where(withheld, np.nan, full)
 
-        classical, robust = (e and Errors(place(e.stderr), place(e.freedom)) for e in (self.classical, self.robust))
+        classical, robust = (
+            e and Errors(place(e.stderr), place(e.freedom)) for e in (self.classical, self.robust)
+        )
         unbounded = np.nan_to_num(place(self.unbounded))
         return dataclasses.replace(
             self,
@@ -80,7 +84,13 @@ class Evidence:
         )
 
     def table(
-        self, names: list[str], classes: Any, coefficients: np.ndarray, level: float, errors: str, intercept: bool
+        self,
+        names: list[str],
+        classes: Any,
+        coefficients: np.ndarray,
+        level: float,
+        errors: str,
+        intercept: bool,
     ) -> pd.DataFrame:
         """The summary, from (k, 1 + n) coefficients, for k `classes` or None. It warns of every gap in it."""
         level = require_level(level)
@@ -92,10 +102,18 @@ class Evidence:
             if self.units:
                 columns["units"] = np.array(self.units, object)
             if intercept and np.isnan(self.estimate[..., 0]).any():
-                warn("The intercept has no interval: that needs many more rows than features, and none redundant.")
+                warn(
+                    "The intercept has no interval: that needs many more rows than features, and none redundant."
+                )
         if self.feature_pvalues is not None:
-            columns |= {"feature_pvalue": self.feature_pvalues, "feature_qvalue": _qvalues(self.feature_pvalues)}
-        shown, labels = slice(not intercept, None), ["(intercept)" if "intercept" in names else "intercept", *names]
+            columns |= {
+                "feature_pvalue": self.feature_pvalues,
+                "feature_qvalue": _qvalues(self.feature_pvalues),
+            }
+        shown, labels = (
+            slice(not intercept, None),
+            ["(intercept)" if "intercept" in names else "intercept", *names],
+        )
         notes = np.broadcast_to(self.notes, coefficients.shape)
         for note, meaning in _NOTES.items():
             if marked := list(np.array(labels, object)[shown][(notes == note).any(0)[shown]]):
@@ -106,7 +124,10 @@ class Evidence:
         index = pd.Index(labels[shown], name="feature")
         if classes is not None:
             index = pd.MultiIndex.from_product([classes, index], names=["class", "feature"])
-        flat = {name: np.broadcast_to(x, coefficients.shape)[:, shown].ravel() for name, x in columns.items()}
+        flat = {
+            name: np.broadcast_to(x, coefficients.shape)[:, shown].ravel()
+            for name, x in columns.items()
+        }
         frame = pd.DataFrame(flat, index=index)
         if self.estimate is not None:
             frame.attrs["errors"] = kind
@@ -119,20 +140,28 @@ class Evidence:
                 'and many more rows than features. Use errors="auto".'
             )
         if errors == "auto" and self.unequal:
-            warn(f'The standard errors are robust ones, since {self.unequal}. Pass errors="robust" to silence this.')
+            warn(
+                f'The standard errors are robust ones, since {self.unequal}. Pass errors="robust" to silence this.'
+            )
             return "robust"
         return "classical" if errors == "auto" else errors
 
-    def _inference(self, estimate: np.ndarray, errors: Errors, level: float) -> dict[str, np.ndarray]:
+    def _inference(
+        self, estimate: np.ndarray, errors: Errors, level: float
+    ) -> dict[str, np.ndarray]:
         noise, columns = errors.stderr, {}
         if self.units:
             quantile = stats.t.isf((1 - level) / 2, errors.freedom)
             lower, upper = estimate - quantile * noise, estimate + quantile * noise
             if self.uncertainty:
                 with jax.enable_x64(True):
-                    lower, upper = jax.device_get(fieller(estimate, noise, self.uncertainty, quantile))
+                    lower, upper = jax.device_get(
+                        fieller(estimate, noise, self.uncertainty, quantile)
+                    )
             if (quantile * self.uncertainty >= 1).any():
-                warn("At this level the signal strength is too uncertain to bound the coefficients. Lower the level.")
+                warn(
+                    "At this level the signal strength is too uncertain to bound the coefficients. Lower the level."
+                )
             columns = {
                 "estimate": estimate,
                 "stderr": np.hypot(noise, self.uncertainty * estimate),
@@ -140,7 +169,9 @@ class Evidence:
                 "upper": np.where(self.unbounded > 0, np.inf, upper),
             }
         with np.errstate(divide="ignore", invalid="ignore"):
-            pvalue = 2 * stats.t.sf(np.where(estimate == 0, 0, np.abs(estimate) / noise), errors.freedom)
+            pvalue = 2 * stats.t.sf(
+                np.where(estimate == 0, 0, np.abs(estimate) / noise), errors.freedom
+            )
         return columns | {"pvalue": pvalue, "qvalue": _qvalues(pvalue)}
 
 

@@ -11,7 +11,11 @@ A = data(m=400, n=200)[0]
 @pytest.mark.parametrize("shape", [(400, 200), (60, 300), (500, 5), (30, 1)])
 def test_independent_entries_pass(shape):
     rng = np.random.default_rng(0)
-    for draws in (rng.normal(size=shape), rng.standard_t(10, shape) * 0.8**0.5, rng.choice([-1, 1], shape)):
+    for draws in (
+        rng.normal(size=shape),
+        rng.standard_t(10, shape) * 0.8**0.5,
+        rng.choice([-1, 1], shape),
+    ):
         found = gi.check_design(draws / shape[1] ** 0.5)
         assert found.independent and found.scaled, str(found)
 

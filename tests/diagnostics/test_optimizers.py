@@ -9,7 +9,15 @@ import pytest
 from scipy import stats
 
 import gdinfer as gi
-from tests.support import assert_mean, covered, data, linear_replications, margin, seed, squared_error
+from tests.support import (
+    assert_mean,
+    covered,
+    data,
+    linear_replications,
+    margin,
+    seed,
+    squared_error,
+)
 
 A, Y, _ = data(m=150, n=100)
 SIGNAL, INIT = np.linspace(-2, 2, 200), 0.5 * np.random.default_rng(0).normal(size=200)
@@ -37,11 +45,17 @@ def elementwise(function):
 )
 @pytest.mark.usefixtures("optimised")
 def test_risk_and_coverage_at_every_step(optimizer):
-    path = linear_replications(lambda A, y, _: gi.infer(descent(optimizer), A, y, init=INIT), 300, SIGNAL, 300)
+    path = linear_replications(
+        lambda A, y, _: gi.infer(descent(optimizer), A, y, init=INIT), 300, SIGNAL, 300
+    )
     truth = squared_error(path.iterates, SIGNAL)
     assert path.valid.mean() > 0.95
-    assert_mean(np.where(path.valid, path.risk - truth, 0), 0, slack=0.01 * truth.mean(0))  # the quotient's window
-    assert_mean(covered(path, SIGNAL), 0.95, slack=0.5 / 300)  # normal quantiles for a σ estimated from 300 rows
+    assert_mean(
+        np.where(path.valid, path.risk - truth, 0), 0, slack=0.01 * truth.mean(0)
+    )  # the quotient's window
+    assert_mean(
+        covered(path, SIGNAL), 0.95, slack=0.5 / 300
+    )  # normal quantiles for a σ estimated from 300 rows
 
 
 def test_every_step_of_a_constant_gradient_has_the_mean_slope_of_a_sign():
@@ -50,8 +64,12 @@ def test_every_step_of_a_constant_gradient_has_the_mean_slope_of_a_sign():
     with pytest.warns(gi.InferenceWarning, match="curvature"):
         path = gi.infer(gi.Descent(lambda p, y: -p * y, steps=5, optimizer=optax.adam(0.1)), A, y)
     slope = 2 * stats.norm.pdf(0, scale=np.linalg.norm(y) / 4000**0.5)
-    straddling = 4000 * 2 * 0.8 * 4000**-0.2 * stats.norm.pdf(0)  # how many coordinates the twins' window holds
-    np.testing.assert_allclose(path.rho.sum(1), 0.1 * np.arange(1, 6) * slope, rtol=margin() / straddling**0.5)
+    straddling = (
+        4000 * 2 * 0.8 * 4000**-0.2 * stats.norm.pdf(0)
+    )  # how many coordinates the twins' window holds
+    np.testing.assert_allclose(
+        path.rho.sum(1), 0.1 * np.arange(1, 6) * slope, rtol=margin() / straddling**0.5
+    )
 
 
 @pytest.mark.usefixtures("optimised")
@@ -70,16 +88,24 @@ def test_the_slope_of_a_jump_does_not_drift_in_a_long_run():
 
 @pytest.mark.parametrize(
     "optimizer",
-    [optax.contrib.schedule_free_sgd(0.1), optax.lars(0.1, weight_decay=0.1), optax.noisy_sgd(0.1, key=0)],
+    [
+        optax.contrib.schedule_free_sgd(0.1),
+        optax.lars(0.1, weight_decay=0.1),
+        optax.noisy_sgd(0.1, key=0),
+    ],
     ids=["reads its parameters", "norms", "noise"],
 )
 def test_iterates_and_intercept_are_those_of_a_plain_loop(optimizer):
-    path = gi.infer(descent(optimizer, intercept=True, intercept_init=1.0), A, Y + 3, init=INIT[:100])
+    path = gi.infer(
+        descent(optimizer, intercept=True, intercept_init=1.0), A, Y + 3, init=INIT[:100]
+    )
     parameters = (jnp.asarray(INIT[:100]), jnp.ones(1))
     state = optimizer.init(parameters)
     for _ in range(6):
         residual = A @ parameters[0] + parameters[1] - Y - 3
-        change, state = jax.jit(optimizer.update)((residual @ A, residual.sum()[None] / 100), state, parameters)
+        change, state = jax.jit(optimizer.update)(
+            (residual @ A, residual.sum()[None] / 100), state, parameters
+        )
         parameters = optax.apply_updates(parameters, change)
     np.testing.assert_allclose(path.iterates[-1], parameters[0], atol=1e-9)
     np.testing.assert_allclose(path.intercepts[-1], parameters[1][0], atol=1e-9)

@@ -22,8 +22,14 @@ def descent(loss=None, steps=6, **options):
     ("options", "message"),
     [
         ({"loss": lambda p, y: jnp.abs(p - y)}, "derivative of the loss jumps"),
-        ({"loss": lambda p, y: jnp.maximum(0.2 - jnp.sign(y) * p, 0)}, "derivative of the loss jumps"),
-        ({"loss": lambda p, y: (p - y) ** 2 + 0.1 * jnp.abs(p - y)}, "derivative of the loss jumps"),
+        (
+            {"loss": lambda p, y: jnp.maximum(0.2 - jnp.sign(y) * p, 0)},
+            "derivative of the loss jumps",
+        ),
+        (
+            {"loss": lambda p, y: (p - y) ** 2 + 0.1 * jnp.abs(p - y)},
+            "derivative of the loss jumps",
+        ),
         ({"prox": lambda x, step: jnp.where(jnp.abs(x) > 0.3, x, 0)}, "update jumps"),
         ({"prox": gi.prox.mcp(0.5, 0.1)}, "update jumps"),
         ({"prox": gi.prox.from_penalty(jnp.abs)}, "update jumps"),
@@ -56,16 +62,24 @@ def test_wrong_derivative_of_a_loss_at_zero_is_mended():
 
     with pytest.warns(gi.InferenceWarning, match="kink at exactly 0"):
         path = gi.infer(descent(logistic), A, np.sign(Y))
-    np.testing.assert_allclose(path.debiased, gi.infer(descent(gi.losses.logistic()), A, np.sign(Y)).debiased)
+    np.testing.assert_allclose(
+        path.debiased, gi.infer(descent(gi.losses.logistic()), A, np.sign(Y)).debiased
+    )
 
 
 def test_wrong_derivative_of_a_prox_at_zero_is_mended():
     warm_up = optax.linear_schedule(0, 0.2, 3)
     with pytest.warns(gi.InferenceWarning, match="kink at exactly 0"):
         path = gi.infer(
-            descent(step_size=warm_up, prox=lambda x, t: jnp.sign(x) * jnp.maximum(jnp.abs(x) - t, 0)), A, Y
+            descent(
+                step_size=warm_up, prox=lambda x, t: jnp.sign(x) * jnp.maximum(jnp.abs(x) - t, 0)
+            ),
+            A,
+            Y,
         )
-    np.testing.assert_allclose(path.rho, gi.infer(descent(step_size=warm_up, prox=gi.prox.l1(1)), A, Y).rho)
+    np.testing.assert_allclose(
+        path.rho, gi.infer(descent(step_size=warm_up, prox=gi.prox.l1(1)), A, Y).rho
+    )
 
 
 @pytest.mark.parametrize("step_size", [0.7, 1e30])
@@ -87,7 +101,9 @@ def test_oscillation():
     def wavy(x):
         return x + jnp.sin(x)
 
-    A, y = gi.models.single_index(wavy, gi.models.normal(0.3)).sample(jax.random.key(0), np.full(300, 2.0), 360)
+    A, y = gi.models.single_index(wavy, gi.models.normal(0.3)).sample(
+        jax.random.key(0), np.full(300, 2.0), 360
+    )
     with pytest.warns(gi.InferenceWarning, match="oscillates"):
         path = gi.infer(descent(gi.losses.single_index(wavy), 50, step_size=0.3), A, y)
     assert path.valid[0] and not path.valid[-1] and np.isfinite(path.risk).all()
@@ -96,7 +112,12 @@ def test_oscillation():
 def test_phase_retrieval_from_a_random_start_keeps_its_risk():
     A, y = gi.models.single_index(jnp.square).sample(jax.random.key(0), np.ones(100), 150)
     with pytest.warns(gi.InferenceWarning, match="mean curvature"):
-        path = gi.infer(descent(gi.losses.single_index(jnp.square), step_size=0.005), A, y, init=0.3 * np.sign(Y[:100]))
+        path = gi.infer(
+            descent(gi.losses.single_index(jnp.square), step_size=0.005),
+            A,
+            y,
+            init=0.3 * np.sign(Y[:100]),
+        )
     with pytest.warns(gi.InferenceWarning, match="do not hold"):
         assert path.valid.all() and not path.intervals(signal_strength=1).valid[0]
 
@@ -105,7 +126,9 @@ def test_scale_and_correlation():
     with pytest.warns(gi.InferenceWarning, match="variance 1/n"):
         assert not gi.infer(descent(), A * (100 / 150) ** 0.5, Y).valid.any()
     with pytest.warns(gi.InferenceWarning, match=r"Correlated\(\)"):
-        path = gi.infer(descent(step_size=0.02), A @ np.linalg.cholesky(oracles.autoregressive(100, 0.8)).T, Y)
+        path = gi.infer(
+            descent(step_size=0.02), A @ np.linalg.cholesky(oracles.autoregressive(100, 0.8)).T, Y
+        )
     with pytest.warns(gi.InferenceWarning, match="do not hold"):
         assert not path.intervals(bias=1).valid.any()
 

@@ -26,7 +26,10 @@ def test_other_settings_are_refused(tmp_path):
         ({"key": jax.random.key(1)}, "differs in key"),
         ({"design": "rademacher", "level": 0.9}, "differs in design, level"),
         ({"memory": 12, "record": 2}, "differs in memory, record"),
-        ({"descent": dataclasses.replace(worker.DESCENT, prox=gi.prox.l2(0.1))}, "a function or option has changed"),
+        (
+            {"descent": dataclasses.replace(worker.DESCENT, prox=gi.prox.l2(0.1))},
+            "a function or option has changed",
+        ),
     ]:
         with pytest.raises(ValueError, match=message):
             run(**options)
@@ -49,14 +52,25 @@ def test_a_long_study_of_version_one_resumes_exactly(tmp_path):
         study = write_v1.study("long", checkpoint=tmp_path)
     assert [call.args[0].done for call in added.call_args_list] == [2, 3]
     released = gi.load(FIXTURES / "study-long-v1.npz")
-    for name in ("coverage", "width", "risk_estimate", "risk_true", "standardized_errors", "coordinate_coverage"):
-        np.testing.assert_allclose(getattr(study, name), getattr(released, name), rtol=1e-5, atol=1e-5, err_msg=name)
+    for name in (
+        "coverage",
+        "width",
+        "risk_estimate",
+        "risk_true",
+        "standardized_errors",
+        "coordinate_coverage",
+    ):
+        np.testing.assert_allclose(
+            getattr(study, name), getattr(released, name), rtol=1e-5, atol=1e-5, err_msg=name
+        )
     assert_same(write_v1.study("long", checkpoint=tmp_path), study)
 
 
 @pytest.mark.parametrize("name", ["adam", "decreasing"])
 def test_estimates_of_version_one_that_differ_are_made_again(name, tmp_path):
-    old = shutil.copy(FIXTURES / f"checkpoint-{name}-v1.npz", tmp_path / "checkpoint.npz").read_bytes()
+    old = shutil.copy(
+        FIXTURES / f"checkpoint-{name}-v1.npz", tmp_path / "checkpoint.npz"
+    ).read_bytes()
     with pytest.warns(gi.InferenceWarning, match="Its 2 replications are run again"):
         study = write_v1.study(name, checkpoint=tmp_path)
     assert_same(study, write_v1.study(name))

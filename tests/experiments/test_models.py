@@ -30,7 +30,9 @@ def censoring(index, noise):
     return {"y": jnp.maximum(latent, limit), "below": (latent < limit).astype(int)}
 
 
-NETWORK = gi.Descent(network, steps=8, step_size=0.2, outputs=3, head={"w": np.array([1, -1, 0.5]), "b": 0.0})
+NETWORK = gi.Descent(
+    network, steps=8, step_size=0.2, outputs=3, head={"w": np.array([1, -1, 0.5]), "b": 0.0}
+)
 TEACHER = gi.models.multi_index(lambda z: jnp.tanh(z[0]) - jnp.tanh(z[1]), gi.models.normal(0.3))
 CASES = {
     "decreasing link, in slots": (
@@ -51,39 +53,63 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings("ignore::gdinfer.InferenceWarning")  # a few of so many small data sets are flagged
+@pytest.mark.filterwarnings(
+    "ignore::gdinfer.InferenceWarning"
+)  # a few of so many small data sets are flagged
 @pytest.mark.parametrize("name", CASES)
 def test_estimates_follow_the_truth(name):
     descent, model, options = CASES[name]
     study = gi.experiments.replicate(
-        descent, model, n_samples=300, replications=100, test_samples=500, key=jax.random.key(seed(1)), **options
+        descent,
+        model,
+        n_samples=300,
+        replications=100,
+        test_samples=500,
+        key=jax.random.key(seed(1)),
+        **options,
     )
     assert study.intervals_valid.mean() > 0.95
     assert_mean(study.coverage, 0.95, SLACK)
     assert_mean(study.risk_estimate / study.risk_true.mean(0), 1, SLACK)
     table, shape = study.to_dataframe(), options["signal"].shape
     assert (
-        study.steps.tolist() == table.step.unique().tolist() == ([30, 60, 90, 100] if "slots" in name else [1, 2, 3, 4])
+        study.steps.tolist()
+        == table.step.unique().tolist()
+        == ([30, 60, 90, 100] if "slots" in name else [1, 2, 3, 4])
     )
     assert study.coordinate_coverage.shape == (4, *shape) and f"{study.steps[-1]:6}" in repr(study)
-    np.testing.assert_allclose(study.coordinate_coverage.reshape(4, -1).mean(1), study.coverage.mean(0))
+    np.testing.assert_allclose(
+        study.coordinate_coverage.reshape(4, -1).mean(1), study.coverage.mean(0)
+    )
     if name == "classes":
-        np.testing.assert_array_equal(table.standardized_error_5_1, study.standardized_errors[:, :, 1, 1].ravel())
+        np.testing.assert_array_equal(
+            table.standardized_error_5_1, study.standardized_errors[:, :, 1, 1].ravel()
+        )
 
 
 def test_true_risk_of_a_network_equals_that_of_whole_rows():
     covariance = 0.5 ** np.abs(np.subtract.outer(*2 * [np.arange(60)]))
     rng, factor = np.random.default_rng(seed(2)), np.linalg.cholesky(covariance)
     iterates = SIGNAL @ rng.normal(size=(2, 2, 3)) + rng.normal(size=(2, 60, 3))
-    heads, intercepts = {"w": rng.normal(size=(2, 3)), "b": rng.normal(size=2)}, rng.normal(size=(2, 3))
-    path = gi.Path(iterates, intercepts, *18 * [None], steps=np.arange(1, 3), heads=heads, outputs=3)
+    heads, intercepts = (
+        {"w": rng.normal(size=(2, 3)), "b": rng.normal(size=2)},
+        rng.normal(size=(2, 3)),
+    )
+    path = gi.Path(
+        iterates, intercepts, *18 * [None], steps=np.arange(1, 3), heads=heads, outputs=3
+    )
     design, loss = gi.Correlated(covariance), as_function(network, "loss")
-    risk = jax.jit(lambda key: true_risk(loss, TEACHER, path, jnp.asarray(SIGNAL), key, 2000, design))
+    risk = jax.jit(
+        lambda key: true_risk(loss, TEACHER, path, jnp.asarray(SIGNAL), key, 2000, design)
+    )
     gaps = []
     for key in jax.random.split(jax.random.key(seed(2)), 30):
         A = rng.normal(size=(5000, 60)) @ factor.T / 60**0.5
         y = np.tanh(A @ SIGNAL) @ [1, -1] + 0.3 * rng.normal(size=5000)
-        fitted = np.einsum("tmk,tk->tm", np.tanh(A @ iterates + intercepts[:, None]), heads["w"]) + heads["b"][:, None]
+        fitted = (
+            np.einsum("tmk,tk->tm", np.tanh(A @ iterates + intercepts[:, None]), heads["w"])
+            + heads["b"][:, None]
+        )
         gaps.append(risk(key) - ((fitted - y) ** 2).mean(1) / 2)
     assert_mean(gaps, 0)
 
@@ -118,5 +144,11 @@ def test_a_study_with_too_few_outputs_has_the_risk_only():
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
         gi.experiments.replicate(
-            NETWORK, TEACHER, signal=SIGNAL, n_samples=300, replications=1, key=jax.random.key(0), **options
+            NETWORK,
+            TEACHER,
+            signal=SIGNAL,
+            n_samples=300,
+            replications=1,
+            key=jax.random.key(0),
+            **options,
         )

@@ -13,14 +13,18 @@ from tests.support import assert_mean, seed
 SQUARED = gi.Descent(gi.losses.squared(), steps=5, step_size=0.1)
 
 
-@pytest.mark.parametrize(("design", "law"), [("gaussian", stats.norm()), ("student_t", stats.t(10, scale=0.8**0.5))])
+@pytest.mark.parametrize(
+    ("design", "law"), [("gaussian", stats.norm()), ("student_t", stats.t(10, scale=0.8**0.5))]
+)
 def test_designs_have_their_law(design, law):
     A, _ = gi.models.linear().sample(jax.random.key(seed(0)), np.ones(100), 2000, design)
     assert stats.kstest(10 * A.ravel(), law.cdf).pvalue > 0.001
 
 
 def test_rademacher_design_and_heavy_noise():
-    A, y = gi.models.linear(gi.models.student_t(2)).sample(jax.random.key(seed(0)), np.zeros(100), 5000, "rademacher")
+    A, y = gi.models.linear(gi.models.student_t(2)).sample(
+        jax.random.key(seed(0)), np.zeros(100), 5000, "rademacher"
+    )
     np.testing.assert_allclose(np.abs(A), 0.1)
     assert gi.check_design(A).independent
     assert stats.kstest(y, stats.t(2).cdf).pvalue > 0.001
@@ -29,7 +33,9 @@ def test_rademacher_design_and_heavy_noise():
 @pytest.mark.parametrize("design", ["gaussian", jax.random.normal], ids=["named", "sampler"])
 def test_a_replication_is_one_infer(design):
     key = jax.random.key(seed(0))
-    study = worker.study(40, SQUARED, design=design, init=None, coordinates=[3, 7], test_samples=2000, key=key)
+    study = worker.study(
+        40, SQUARED, design=design, init=None, coordinates=[3, 7], test_samples=2000, key=key
+    )
     gaps, covered = [], []
     # A named design is drawn in float32, whose last bit depends on the program that it is compiled into.
     rounding = 8 * np.finfo(np.float32 if design == "gaussian" else float).eps
@@ -46,7 +52,10 @@ def test_a_replication_is_one_infer(design):
     np.testing.assert_allclose(study.coordinate_coverage, np.mean(covered, 0))
     assert_mean(gaps, 0)
     row = study.to_dataframe().set_index(["replication", "step"]).loc[6, 2]
-    assert (row.width, row.standardized_error_7) == (study.width[6, 1], study.standardized_errors[6, 1, 1])
+    assert (row.width, row.standardized_error_7) == (
+        study.width[6, 1],
+        study.standardized_errors[6, 1, 1],
+    )
 
 
 def test_metrics_and_samples_multiply_at_full_precision():
@@ -65,7 +74,8 @@ def test_metrics_and_samples_multiply_at_full_precision():
 def test_divergence_is_recorded(capsys):
     with pytest.warns(gi.InferenceWarning, match="10 of 10 replications"):
         study = worker.study(
-            descent=gi.Descent(gi.losses.squared(), steps=5, step_size=[0.1, 0.1, 9, 9, 9]), progress=True
+            descent=gi.Descent(gi.losses.squared(), steps=5, step_size=[0.1, 0.1, 9, 9, 9]),
+            progress=True,
         )
     assert study.diverged.all() and np.isnan(study.coverage[:, -1]).all()
     assert np.isfinite(study.mean("coverage")[0][:2]).all()

@@ -26,7 +26,10 @@ def test_batch_size_changes_nothing(reference):
 
 def test_batch_size_changes_nothing_with_rbg_keys():
     descent = gi.Descent(gi.losses.squared(), steps=1, step_size=0.1, batch_fraction=0.8)
-    one, two = (worker.study(2, descent, key=jax.random.key(0, impl="rbg"), batch_size=size) for size in (1, 2))
+    one, two = (
+        worker.study(2, descent, key=jax.random.key(0, impl="rbg"), batch_size=size)
+        for size in (1, 2)
+    )
     assert_same(one, two, 1e-6)
     assert one.risk_estimate[0] != one.risk_estimate[1]
 
@@ -117,4 +120,6 @@ def test_kill_and_resume(tmp_path):
             time.sleep(0.01)
     with np.load(file) as stored:
         assert 0 < np.count_nonzero(stored["width"][:, 0]) < 300
-    assert_same(worker.study(300, batch_size=1, checkpoint=tmp_path), worker.study(300, batch_size=1))
+    assert_same(
+        worker.study(300, batch_size=1, checkpoint=tmp_path), worker.study(300, batch_size=1)
+    )

@@ -14,7 +14,12 @@ import gdinfer as gi
 from gdinfer.experiments.checkpoint import Progress
 
 DESCENT = gi.Descent(
-    gi.losses.pseudo_huber(), steps=5, step_size=0.2, prox=gi.prox.l1(0.1), batch_fraction=0.8, intercept=True
+    gi.losses.pseudo_huber(),
+    steps=5,
+    step_size=0.2,
+    prox=gi.prox.l1(0.1),
+    batch_fraction=0.8,
+    intercept=True,
 )
 PART = dataclasses.replace(DESCENT, steps=40, momentum=0.5)
 SIGNAL = np.linspace(-2, 2, 30)
@@ -37,12 +42,17 @@ def study(replications=10, descent=DESCENT, **options):
         "key": jax.random.key(0),
         "test_samples": 64,
     } | options
-    return gi.experiments.replicate(descent, gi.models.linear(), replications=replications, **options)
+    return gi.experiments.replicate(
+        descent, gi.models.linear(), replications=replications, **options
+    )
 
 
 def interrupted(folder):
     """Leave a checkpoint of 2 replications. The progress bar is told of each batch after the first."""
-    with mock.patch("tqdm.std.tqdm.update", side_effect=KeyboardInterrupt), suppress(KeyboardInterrupt):
+    with (
+        mock.patch("tqdm.std.tqdm.update", side_effect=KeyboardInterrupt),
+        suppress(KeyboardInterrupt),
+    ):
         study(batch_size=1, checkpoint=folder)
 
 
@@ -70,7 +80,9 @@ def main(mode, folder, *rest):
             signal = jax.device_put(SIGNAL, NamedSharding(mesh, PartitionSpec("features")))
             gi.save(study(signal=signal), f"{folder}/study.npz")
         for kind in (AxisType.Auto, AxisType.Explicit):
-            rows = NamedSharding(jax.make_mesh((4,), ("rows",), axis_types=(kind,)), PartitionSpec("rows"))
+            rows = NamedSharding(
+                jax.make_mesh((4,), ("rows",), axis_types=(kind,)), PartitionSpec("rows")
+            )
             for name, design in (("independent", None), ("correlated", gi.Correlated(probes=7))):
                 gi.save(
                     path(lambda A, rows=rows: jax.device_put(A, rows), design),
@@ -78,17 +90,25 @@ def main(mode, folder, *rest):
                 )
                 A = jax.device_put(np.ones((80, 30)), rows)
                 run = jax.jit(
-                    lambda A, design=design: gi.infer(DESCENT, A, np.ones(80), design=design, key=jax.random.key(1))
+                    lambda A, design=design: gi.infer(
+                        DESCENT, A, np.ones(80), design=design, key=jax.random.key(1)
+                    )
                 )
                 with open(f"{folder}/{name}-{kind.name}.hlo", "w") as stream:
                     stream.write(run.lower(A).compile().as_text())
     elif mode == "distributed":
         address, rank = f"127.0.0.1:{rest[0]}", int(rest[1])
         jax.distributed.initialize(
-            address, 2, rank, coordinator_bind_address=address, cluster_detection_method="deactivate"
+            address,
+            2,
+            rank,
+            coordinator_bind_address=address,
+            cluster_detection_method="deactivate",
         )
         assert jax.device_count() == 2
-        with mock.patch.object(Progress, "added", autospec=True, side_effect=Progress.added) as added:
+        with mock.patch.object(
+            Progress, "added", autospec=True, side_effect=Progress.added
+        ) as added:
             study(batch_size=1, checkpoint=folder)
         gi.save(study(batch_size=1, checkpoint=folder), f"{folder}/study{rank}.npz")
         np.save(f"{folder}/starts{rank}.npy", [call.args[0].done for call in added.call_args_list])

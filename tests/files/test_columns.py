@@ -21,7 +21,10 @@ def column(read):
 @pytest.mark.parametrize(
     ("cells", "values"),
     [
-        (["$1,200.50", "($35.00)", "$ -", "-$4.25", "$(7.50)", "$-2"], [1200.5, -35, 0, -4.25, -7.5, -2]),
+        (
+            ["$1,200.50", "($35.00)", "$ -", "-$4.25", "$(7.50)", "$-2"],
+            [1200.5, -35, 0, -4.25, -7.5, -2],
+        ),
         (["1.200,50 €", "-35,00 €", "- €", "4,25 €"], [1200.5, -35, 0, 4.25]),
         (["R$ 1.200,5", "R$ 3,25"], [1200.5, 3.25]),
         (["CHF 1'200.50", "CHF 3.00"], [1200.5, 3]),
@@ -39,12 +42,16 @@ def test_formats_of_numbers(cells, values, copies, column):
     assert column(cells * copies)[0] == values * copies
 
 
-@pytest.mark.parametrize("cells", [["950", "1.200"], ["95", "1.200"], ["950", "1.234"], ["$950", "$1.234"]])
+@pytest.mark.parametrize(
+    "cells", [["950", "1.200"], ["95", "1.200"], ["950", "1.234"], ["$950", "$1.234"]]
+)
 @pytest.mark.parametrize("sep", [",", "\t", ";"])
 def test_a_point_that_may_part_thousands_is_asked_about(cells, sep, column):
     with pytest.raises(ValueError, match="--decimal"):
         column(cells, sep=sep)
-    assert column(cells, sep=sep, decimal=",")[0][1] > 1000 > column(cells, sep=sep, decimal=".")[0][1]
+    assert (
+        column(cells, sep=sep, decimal=",")[0][1] > 1000 > column(cells, sep=sep, decimal=".")[0][1]
+    )
 
 
 def test_three_decimals_throughout_are_decimals_with_a_note(column):
@@ -72,7 +79,9 @@ def test_labels_that_look_like_gaps(cells, column):
     assert column(cells * 3)[0] == cells * 3
 
 
-@pytest.mark.parametrize("cells", [["yes", "no", "NA"], ["red", "blue", "?"], ["1", "2", "-"], ["1", "2", "inf"]])
+@pytest.mark.parametrize(
+    "cells", [["yes", "no", "NA"], ["red", "blue", "?"], ["1", "2", "-"], ["1", "2", "inf"]]
+)
 def test_gaps_among_labels_and_numbers(cells, column):
     with pytest.raises(ValueError, match=r"missing or infinite in 'x', on line 4.*--na"):
         column(cells)
@@ -98,7 +107,9 @@ def test_codes_with_leading_zeros_are_labels(column):
     assert column(cells, keep=["x"])[0] == [2134, 10027, 60637] * 3
 
 
-@pytest.mark.parametrize("name", ["id", "Subject", "patient_id", "userID", "participant no.", "PID", "hhid"])
+@pytest.mark.parametrize(
+    "name", ["id", "Subject", "patient_id", "userID", "participant no.", "PID", "hhid"]
+)
 def test_a_repeated_id_is_never_a_number(name, column):
     values, notes = column(np.arange(60) // 3, name)
     assert values is None and "values repeat" in notes

@@ -43,9 +43,23 @@ def book(*rows, merged=()):
 
 
 def test_merged_cells_give_each_row_their_value(read):
-    rows = ["Yields"], ["farm", "Inputs", None, "y"], [None, "dose", "rain"], ["hill", 2, 5, 7], [None, None, 6, 9]
-    table = read(book(*rows, ["vale", 3, 1, 4], merged=["A1:D1", "A2:A3", "B2:C2", "D2:D3", "A4:A5", "B4:B5"]))
-    assert table.features.to_dict("list") == {"farm": ["hill", "hill", "vale"], "dose": [2, 2, 3], "rain": [5, 6, 1]}
+    rows = (
+        ["Yields"],
+        ["farm", "Inputs", None, "y"],
+        [None, "dose", "rain"],
+        ["hill", 2, 5, 7],
+        [None, None, 6, 9],
+    )
+    table = read(
+        book(
+            *rows, ["vale", 3, 1, 4], merged=["A1:D1", "A2:A3", "B2:C2", "D2:D3", "A4:A5", "B4:B5"]
+        )
+    )
+    assert table.features.to_dict("list") == {
+        "farm": ["hill", "hill", "vale"],
+        "dose": [2, 2, 3],
+        "rain": [5, 6, 1],
+    }
     assert list(table.target) == [7, 9, 4] and "merged" in table.notes[0]
 
 
@@ -57,8 +71,12 @@ def test_formulas_give_their_saved_value_or_are_named(read):
     archive = zipfile.ZipFile(io.BytesIO(written(made.save)))
 
     def saved(value):
-        parts = {name: archive.read(name).replace(b"<v />", b"<v></v>") for name in archive.namelist()}
-        return zipped({name: part.replace(b"<v></v>", b"<v>%d</v>" % value) for name, part in parts.items()})
+        parts = {
+            name: archive.read(name).replace(b"<v />", b"<v></v>") for name in archive.namelist()
+        }
+        return zipped(
+            {name: part.replace(b"<v></v>", b"<v>%d</v>" % value) for name, part in parts.items()}
+        )
 
     assert list(read(saved(6)).features.twice) == [6, 6]
     with pytest.raises(ValueError, match="no saved value"):
@@ -132,7 +150,9 @@ def test_other_formats_are_named(kind, read):
     ("limit", "size", "unit"),
     [("ROWS", 2, "rows"), ("COLUMNS", 1, "columns"), ("CELLS", 3, "cells"), ("BYTES", 9, "b")],
 )
-@pytest.mark.parametrize("write", [FRAME.to_csv, FRAME.to_excel, FRAME.to_parquet], ids=["csv", "xlsx", "parquet"])
+@pytest.mark.parametrize(
+    "write", [FRAME.to_csv, FRAME.to_excel, FRAME.to_parquet], ids=["csv", "xlsx", "parquet"]
+)
 def test_limits_on_size(limit, size, unit, write, read, monkeypatch):
     monkeypatch.setattr(limits, limit, size)
     with pytest.raises(ValueError, match=f"more than {size} {unit}"):
@@ -147,7 +167,9 @@ def test_the_limit_on_bytes_holds_once_unpacked(read, monkeypatch):
 
 @pytest.mark.parametrize("quote", ["", '"'])
 def test_a_long_cell_is_refused_by_its_column_which_can_be_dropped(quote, read):
-    content = f"essay,x,y\n{quote}{quote * 2}{'w' * (limits.CELL_LENGTH + 1)}{quote},1,2\nshort,5,3\n"
+    content = (
+        f"essay,x,y\n{quote}{quote * 2}{'w' * (limits.CELL_LENGTH + 1)}{quote},1,2\nshort,5,3\n"
+    )
     with pytest.raises(ValueError, match="A cell of 'essay' has more than"):
         read(content)
     assert list(read(content, drop=["essay"]).features.x) == [1, 5]

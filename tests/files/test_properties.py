@@ -10,7 +10,10 @@ seeded = settings(max_examples=80, derandomize=True, database=None, deadline=Non
 NUMBERS = st.floats(allow_nan=False, allow_infinity=False) | st.integers(-(10**6), 10**6).map(float)
 LABELS = st.text("bcé,;|\t\"' \n=", max_size=6).map(lambda middle: f"k{middle}k")
 ROWS = st.lists(
-    st.tuples(LABELS, NUMBERS, NUMBERS), min_size=2, max_size=5, unique_by=lambda row: "".join(row[0].split())
+    st.tuples(LABELS, NUMBERS, NUMBERS),
+    min_size=2,
+    max_size=5,
+    unique_by=lambda row: "".join(row[0].split()),
 )
 DELIMITERS = st.sampled_from(",;|\t ")
 
@@ -52,10 +55,15 @@ def test_any_money_format_gives_back_the_amount(read, cents, marks, unit, negati
 
 
 @seeded
-@given(DELIMITERS, st.lists(st.tuples(st.integers(8, 200), st.sampled_from('"""\',;\t \n#')), max_size=3))
+@given(
+    DELIMITERS,
+    st.lists(st.tuples(st.integers(8, 200), st.sampled_from('"""\',;\t \n#')), max_size=3),
+)
 def test_stray_characters_lose_no_row_in_silence(read, delimiter, strays):
     content = written(
-        [("pq"[i % 2], i * i + 0.5, 100 - i) for i in range(14)], delimiter=delimiter, lineterminator="\n"
+        [("pq"[i % 2], i * i + 0.5, 100 - i) for i in range(14)],
+        delimiter=delimiter,
+        lineterminator="\n",
     )
     for at, stray in strays:
         content = content[:at] + stray + content[at:]
@@ -69,26 +77,38 @@ def test_stray_characters_lose_no_row_in_silence(read, delimiter, strays):
 
 
 @seeded
-@given(st.text("xy01.,;\t \"'\n\r#-$(e", max_size=40), st.sampled_from(["", "x,y\n", "x y\n", "x;y\n1;2\n"]))
+@given(
+    st.text("xy01.,;\t \"'\n\r#-$(e", max_size=40),
+    st.sampled_from(["", "x,y\n", "x y\n", "x;y\n1;2\n"]),
+)
 def test_any_text_is_read_or_refused_in_our_words(read, body, header):
     try:
         table = read(header + body)
     except ValueError as error:
         assert type(error) is ValueError and str(error)[0] in "-ABCDEFGHIJKLMNOPQRSTUVWXYZ"
     else:
-        assert list(table.features.index) == list(table.target.index) and table.features.notna().all(axis=None)
+        assert list(table.features.index) == list(
+            table.target.index
+        ) and table.features.notna().all(axis=None)
 
 
-CELLS = st.sampled_from(["p", "1", "2.5", "", " 3 ", "é", "#", '"q"', '"r, s"', ' "t"', '"u', 'v"', '"w""x"', "y"])
+CELLS = st.sampled_from(
+    ["p", "1", "2.5", "", " 3 ", "é", "#", '"q"', '"r, s"', ' "t"', '"u', 'v"', '"w""x"', "y"]
+)
 
 
 @seeded
-@given(st.sampled_from(",\t "), st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.just([]), min_size=1, max_size=3))
+@given(
+    st.sampled_from(",\t "),
+    st.lists(st.lists(CELLS, min_size=3, max_size=3) | st.just([]), min_size=1, max_size=3),
+)
 def test_a_row_reads_alike_in_the_bulk_and_near_the_end(read, delimiter, odd):
     def outcome(after):
         rows = [("g", "h", "y"), *[("p", "q", "1")] * SAMPLE, *odd, *[("p", "q", "2")] * after]
         try:
-            table = read("\n".join(map(delimiter.join, rows)), categorical=["g", "h", "y"], drop_missing=True)
+            table = read(
+                "\n".join(map(delimiter.join, rows)), categorical=["g", "h", "y"], drop_missing=True
+            )
         except ValueError as error:
             return str(error)
         return table.features.join(table.target).loc[: SAMPLE + len(odd) + 1].to_dict("index")

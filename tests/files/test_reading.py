@@ -103,9 +103,14 @@ def test_options_settle_what_is_ambiguous(tmp_path):
     assert list(read(REFUSED["ambiguous"][0], tmp_path, decimal=",").features.a) == [1.234, 2.5]
     assert list(read(REFUSED["ambiguous"][0], tmp_path, decimal=".").features.a) == [1234, 2500]
     assert len(read(REFUSED["missing"][0], tmp_path, drop_missing=True).target) == 7
-    assert list(read(SAVED["id"][0], tmp_path, keep=["patientid"], drop=["city,größe"]).features) == ["patientID"]
+    assert list(
+        read(SAVED["id"][0], tmp_path, keep=["patientid"], drop=["city,größe"]).features
+    ) == ["patientID"]
     assert read(
-        "код,Net Yield\n1,2\n2,3\n".encode("cp1251"), tmp_path, encoding="cp1251", categorical=["код"]
+        "код,Net Yield\n1,2\n2,3\n".encode("cp1251"),
+        tmp_path,
+        encoding="cp1251",
+        categorical=["код"],
     ).features["код"].tolist() == ["1", "2"]
 
 
@@ -114,4 +119,8 @@ def test_serial_dates_are_pointed_out(tmp_path):
 
 
 def test_short_labels_keep_their_case(tmp_path):
-    assert list(read("gene,Net Yield\nAA,1\nAa,2\naa,3\n", tmp_path).features.gene) == ["AA", "Aa", "aa"]
+    assert list(read("gene,Net Yield\nAA,1\nAa,2\naa,3\n", tmp_path).features.gene) == [
+        "AA",
+        "Aa",
+        "aa",
+    ]

@@ -34,7 +34,9 @@ LAYOUTS = {
     "savetxt with commas in the body": saved(header="a b y", delimiter=","),
     "savetxt with commas in the header": saved(header="a, b, y"),
     "savetxt with tabs": saved(header="a\tb\ty", delimiter="\t"),
-    "savetxt with remarks": saved(header="how y depends on the others\nrun 3\na b y", footer="end of run 3"),
+    "savetxt with remarks": saved(
+        header="how y depends on the others\nrun 3\na b y", footer="end of run 3"
+    ),
     "hash with no space": "#" + text(*CSV),
     "comments": text("# y, as measured", *CSV[:4], "# second day, morning", *CSV[4:]),
     "settings above": text("response,y", "date,today", *CSV),
@@ -46,12 +48,18 @@ LAYOUTS = {
     "trailing commas": text(*(row + "," for row in CSV)),
     "trailing commas in the body": text(CSV[0], *(row + "," for row in CSV[1:])),
     "trailing comma in the header": text(CSV[0] + ",", *CSV[1:]),
-    "row names, trailing spaces": text(*(row + " " for row in lines(" ", index=True, index_label=False))),
-    "row names, trailing tabs": text(*(row + "\t" for row in lines("\t", index=True, index_label=False))),
+    "row names, trailing spaces": text(
+        *(row + " " for row in lines(" ", index=True, index_label=False))
+    ),
+    "row names, trailing tabs": text(
+        *(row + "\t" for row in lines("\t", index=True, index_label=False))
+    ),
     "row names of joined tables": text(*lines(frame=FRAME.set_axis([0, 1, 2, 3] * 2), index=True)),
     "footnote with a comma": text(*CSV, "", "Collected in spring, 2019"),
     "footnote as wide as the table": text(*CSV, "Source: Census, table 4, 2019"),
-    "footnotes": text(*CSV, "", "* provisional, may change", "Notes: a, b and y are means, in kg, by farm"),
+    "footnotes": text(
+        *CSV, "", "* provisional, may change", "Notes: a, b and y are means, in kg, by farm"
+    ),
     "footnote between spaces": text(*SPACED, "", "Collected in spring 2019"),
     "units": text(CSV[0], "(kg),m2,%", *CSV[1:]),
     "questions": text(CSV[0], "How heavy?,How old?,Score", *CSV[1:]),
@@ -71,12 +79,19 @@ def test_layouts_give_the_clean_table(name, read):
 def test_single_quotes_hold_spaces_and_apostrophes_are_text(read):
     table = read("'home town' 'y'\n'New York' 1\nRome 2\n")
     assert table.features.to_dict("list") == {"home town": ["New York", "Rome"]}
-    assert list(read("town,y\n's-Gravenhage,1\nL'Aquila,2\n").features.town) == ["'s-Gravenhage", "L'Aquila"]
+    assert list(read("town,y\n's-Gravenhage,1\nL'Aquila,2\n").features.town) == [
+        "'s-Gravenhage",
+        "L'Aquila",
+    ]
 
 
 def test_a_hash_that_belongs_to_a_name_or_a_label_stays(read):
     assert list(read("# of rooms,y\n3,1\n5,2\n").features) == ["# of rooms"]
-    assert list(read("colour,x,y\n#f00,1,1\n#0f0,4,2\n#f00,2,5\n").features.colour) == ["#f00", "#0f0", "#f00"]
+    assert list(read("colour,x,y\n#f00,1,1\n#0f0,4,2\n#f00,2,5\n").features.colour) == [
+        "#f00",
+        "#0f0",
+        "#f00",
+    ]
 
 
 def test_a_column_with_no_name_at_either_end_is_asked_about(read):
@@ -122,7 +137,12 @@ def summary(label, rows, how=(np.sum, np.sum, np.sum)):
 ALL, FIRST, LAST, MEANS = slice(8), slice(4), slice(4, 8), [np.mean] * 3
 TOTALS = {
     "sums and means": [*NAMED, summary("Total", ALL, (np.mean, np.sum, np.sum))],
-    "several": [*NAMED, summary("TOTAL:", ALL), summary("Average", ALL, MEANS), summary("Max", ALL, [np.max] * 3)],
+    "several": [
+        *NAMED,
+        summary("TOTAL:", ALL),
+        summary("Average", ALL, MEANS),
+        summary("Max", ALL, [np.max] * 3),
+    ],
     "weighted": [*NAMED, "Total,5.9,27.7,73.1"],
     "on top": [NAMED[0], summary("All farms", ALL), *NAMED[1:]],
     "unknown label": [*NAMED, summary("Europe", ALL)],
@@ -130,10 +150,27 @@ TOTALS = {
     "described": [*NAMED, *FRAME.describe().to_csv(header=False).splitlines()],
     "mean and its error": [*NAMED, summary("Mean", ALL, MEANS), "SEM,1.0,3.3,6.2", "N,8,8,8"],
     "German": [*NAMED[:5], summary("p Ergebnis", FIRST), *NAMED[5:], summary("q Ergebnis", LAST)],
-    "subtotals": [*NAMED[:5], summary("Subtotal", FIRST), *NAMED[5:], summary("Subtotal", LAST), summary("Total", ALL)],
+    "subtotals": [
+        *NAMED[:5],
+        summary("Subtotal", FIRST),
+        *NAMED[5:],
+        summary("Subtotal", LAST),
+        summary("Total", ALL),
+    ],
     "by group": [*NAMED[:5], summary("East total", FIRST), *NAMED[5:], summary("West total", LAST)],
-    "group means": [*NAMED[:5], summary("Mean", FIRST, MEANS), *NAMED[5:], summary("Mean", LAST, MEANS)],
-    "above each group": [NAMED[0], summary("Total", FIRST), *NAMED[1:5], summary("Total", LAST), *NAMED[5:]],
+    "group means": [
+        *NAMED[:5],
+        summary("Mean", FIRST, MEANS),
+        *NAMED[5:],
+        summary("Mean", LAST, MEANS),
+    ],
+    "above each group": [
+        NAMED[0],
+        summary("Total", FIRST),
+        *NAMED[1:5],
+        summary("Total", LAST),
+        *NAMED[5:],
+    ],
     "no label": [*NAMED[:5], summary("", FIRST), *NAMED[5:], summary("", LAST)],
 }
 
@@ -159,7 +196,10 @@ def test_a_category_that_is_named_like_a_total_stays(label, high, read):
     "rows",
     [
         ["1,1,2,1", "2,2,3,2", "3,3,5,3", "1,0,1,2", "2,1,0,1", "0,2,4,0", "1,1,1,1"],
-        [*(f"{a},{b},{c},{a * b + c}" for a in (10, 20) for b in (1, 2) for c in (30, 50)), "15,1.5,40,70"],
+        [
+            *(f"{a},{b},{c},{a * b + c}" for a in (10, 20) for b in (1, 2) for c in (30, 50)),
+            "15,1.5,40,70",
+        ],
     ],
     ids=["the sum of the first two", "the centre point of an experiment"],
 )
@@ -170,7 +210,9 @@ def test_an_unlabelled_row_that_only_resembles_a_total_stays(rows, read):
 def test_small_tables_of_whole_numbers_lose_no_row(read):
     rng = np.random.default_rng(0)
     for _ in range(100):
-        frame = pd.DataFrame(rng.integers(1, 10, size=(rng.integers(6, 15), 3)), columns=list("aby"))
+        frame = pd.DataFrame(
+            rng.integers(1, 10, size=(rng.integers(6, 15), 3)), columns=list("aby")
+        )
         assert len(read(frame.to_csv(index=False)).target) == len(frame)
 
 

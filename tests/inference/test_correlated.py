@@ -21,7 +21,12 @@ def correlated(m, n, kind="linear"):
 def test_unknown_covariance_gives_least_squares(intercept):
     A, y = correlated(80, 30)
     descent = gi.Descent(
-        gi.losses.squared(), steps=7, step_size=0.04, prox=gi.prox.l1(0.3), momentum=0.5, intercept=intercept
+        gi.losses.squared(),
+        steps=7,
+        step_size=0.04,
+        prox=gi.prox.l1(0.3),
+        momentum=0.5,
+        intercept=intercept,
     )
     found = gi.infer(descent, A, y + 1, design=gi.Correlated()).intervals(0.9, bias=1)
     ols = sm.OLS(y + 1, sm.add_constant(A, prepend=False) if intercept else A).fit()
@@ -32,7 +37,9 @@ def test_unknown_covariance_gives_least_squares(intercept):
         "lower": ols.conf_int(0.1)[:, 0],
     }
     for name, expected in pairs.items():
-        np.testing.assert_allclose(getattr(found, name), np.tile(expected[:30], (7, 1)), atol=1e-9, err_msg=name)
+        np.testing.assert_allclose(
+            getattr(found, name), np.tile(expected[:30], (7, 1)), atol=1e-9, err_msg=name
+        )
 
 
 def test_exact_traces_equal_full_jacobians():
@@ -71,7 +78,9 @@ SIGMOID = (
     ],
 )
 @pytest.mark.usefixtures("optimised")
-@pytest.mark.filterwarnings("ignore:.*of .. replications")  # a weak signal or a steep step withholds a few
+@pytest.mark.filterwarnings(
+    "ignore:.*of .. replications"
+)  # a weak signal or a steep step withholds a few
 def test_coverage_and_risk(loss, model, step_size, m, known):
     study = gi.experiments.replicate(
         gi.Descent(loss, steps=10, step_size=step_size, momentum="nesterov"),
@@ -100,9 +109,13 @@ def test_wide_least_squares_with_a_known_covariance():
         error = path.iterates - signal
         gap = path.risk - (1 + (error @ covariance * error).mean(1)) / 2
         control = (jnp.mean(y**2) - 1 - signal @ covariance @ signal / n) / 2
-        return gap - control, covered(dataclasses.replace(path, debiased=(path.debiased - signal) / path.scale), 0)
+        return gap - control, covered(
+            dataclasses.replace(path, debiased=(path.debiased - signal) / path.scale), 0
+        )
 
-    gaps, coverage = np.array([one(key) for key in jax.random.split(jax.random.key(seed(0)), 600)]).swapaxes(0, 1)
+    gaps, coverage = np.array(
+        [one(key) for key in jax.random.split(jax.random.key(seed(0)), 600)]
+    ).swapaxes(0, 1)
     assert margin(6) * gaps.std(0).max() / 600**0.5 < 0.03 * 0.6  # so that a bias of 3% would show
     assert_mean(gaps, 0, slack=0.6 / m)
     assert_mean(coverage, 0.95, slack=0.5 / m)  # normal quantiles for a σ estimated from m rows
@@ -110,7 +123,9 @@ def test_wide_least_squares_with_a_known_covariance():
 
 def test_wide_design_has_a_risk_but_no_intervals():
     path = gi.infer(
-        gi.Descent(gi.losses.squared(), steps=3, step_size=0.05), *correlated(30, 30), design=gi.Correlated()
+        gi.Descent(gi.losses.squared(), steps=3, step_size=0.05),
+        *correlated(30, 30),
+        design=gi.Correlated(),
     )
     assert path.valid.all() and np.isfinite(path.risk).all()
     with pytest.raises(ValueError, match=r"no more samples.*covariance="):
@@ -120,7 +135,10 @@ def test_wide_design_has_a_risk_but_no_intervals():
 def test_collinear_columns_are_named():
     A, y = correlated(80, 30)
     path = gi.infer(
-        gi.Descent(gi.losses.squared(), steps=2, step_size=0.03), np.c_[A, A[:, 4]], y, design=gi.Correlated()
+        gi.Descent(gi.losses.squared(), steps=2, step_size=0.03),
+        np.c_[A, A[:, 4]],
+        y,
+        design=gi.Correlated(),
     )
     with pytest.warns(gi.InferenceWarning, match=r"Columns \[ 4, 30\]"):
         found = path.intervals(bias=1)
@@ -140,7 +158,12 @@ def test_a_wrong_covariance_is_noticed():
 def test_no_curvature_leaves_the_risk_unresolved():
     A, y = correlated(80, 30)
     with pytest.warns(gi.InferenceWarning, match="cannot measure|near 0"):
-        path = gi.infer(gi.Descent(gi.losses.huber(), steps=2, step_size=0.03), A, y + 100, design=gi.Correlated())
+        path = gi.infer(
+            gi.Descent(gi.losses.huber(), steps=2, step_size=0.03),
+            A,
+            y + 100,
+            design=gi.Correlated(),
+        )
     assert not path.valid.any()
 
 

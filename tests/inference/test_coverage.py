@@ -30,7 +30,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("name", CASES)
-@pytest.mark.filterwarnings("ignore:.*of .. replications")  # a weak signal or a steep step withholds a few
+@pytest.mark.filterwarnings(
+    "ignore:.*of .. replications"
+)  # a weak signal or a steep step withholds a few
 def test_coverage_and_risk(name):
     loss, options, model = CASES[name]
     descent = gi.Descent(loss, steps=16, **options)

@@ -14,13 +14,17 @@ HUBER = gi.losses.pseudo_huber()
 
 
 @pytest.mark.parametrize(
-    "options", [{}, {"memory": 15}, {"design": gi.Correlated()}], ids=["exact", "slots", "correlated"]
+    "options",
+    [{}, {"memory": 15}, {"design": gi.Correlated()}],
+    ids=["exact", "slots", "correlated"],
 )
 def test_gradient_equals_finite_differences(options):
     @jax.jit
     def result(x):
         prox = gi.prox.from_penalty(jnp.cosh, x[2])
-        path = gi.infer(gi.Descent(HUBER, steps=20, step_size=x[0], momentum=x[1], prox=prox), A, Y, **options)
+        path = gi.infer(
+            gi.Descent(HUBER, steps=20, step_size=x[0], momentum=x[1], prox=prox), A, Y, **options
+        )
         return path.risk[-1] + path.sigma[-1]
 
     x = np.array([0.1, 0.3, 0.2])
@@ -34,7 +38,10 @@ def test_gradient_equals_finite_differences(options):
         (lambda x: {"loss": HUBER, "step_size": 0.2, "prox": gi.prox.l1(x)}, jax.grad),
         (lambda x: {"loss": gi.losses.huber(), "step_size": x}, jax.jacfwd),
         (lambda x: {"loss": lambda p, y: optax.huber_loss(p, y), "step_size": x}, jax.grad),
-        (lambda x: {"loss": HUBER, "step_size": x, "prox": lambda z, _: jnp.clip(z, -0.1, 0.1)}, jax.jacfwd),
+        (
+            lambda x: {"loss": HUBER, "step_size": x, "prox": lambda z, _: jnp.clip(z, -0.1, 0.1)},
+            jax.jacfwd,
+        ),
     ],
     ids=["l1", "huber", "own loss", "own prox"],
 )

@@ -20,7 +20,12 @@ A, Y, SIGNAL = data()
 @pytest.mark.parametrize(
     ("kind", "loss", "prox", "reference"),
     [
-        ("linear", gi.losses.squared(), gi.prox.l1(1.5), Lasso(1.5 / 90, tol=1e-12, max_iter=10**5)),
+        (
+            "linear",
+            gi.losses.squared(),
+            gi.prox.l1(1.5),
+            Lasso(1.5 / 90, tol=1e-12, max_iter=10**5),
+        ),
         ("linear", gi.losses.squared(), gi.prox.l2(1.5), Ridge(1.5)),
         (
             "logistic",
@@ -48,7 +53,9 @@ def test_converges_to_scikit_learn(kind, loss, prox, reference, momentum):
 
 def test_a_mask_spares_the_intercept_from_weight_decay():
     optimizer = optax.chain(optax.add_decayed_weights(1.5, mask=(True, False)), optax.sgd(0.1))
-    path = gi.infer(gi.Descent(gi.losses.squared(), steps=300, optimizer=optimizer, intercept=True), A, Y + 3)
+    path = gi.infer(
+        gi.Descent(gi.losses.squared(), steps=300, optimizer=optimizer, intercept=True), A, Y + 3
+    )
     np.testing.assert_allclose(path.intercepts[-1], Ridge(1.5).fit(A, Y + 3).intercept_, atol=1e-6)
 
 
@@ -56,15 +63,26 @@ def test_integer_responses_can_index():
     cuts, grades = jnp.array([-30.0, -1, 1, 30]), np.digitize(Y, [-1, 1])
 
     def between(prediction, bounds):
-        return -jnp.log(jax.nn.sigmoid(bounds[1] - prediction) - jax.nn.sigmoid(bounds[0] - prediction))
+        return -jnp.log(
+            jax.nn.sigmoid(bounds[1] - prediction) - jax.nn.sigmoid(bounds[0] - prediction)
+        )
 
-    indexed = gi.infer(gi.Descent(lambda p, k: between(p, (cuts[k], cuts[k + 1])), steps=3, step_size=0.3), A, grades)
-    looked_up = gi.infer(gi.Descent(between, steps=3, step_size=0.3), A, (cuts[grades], cuts[grades + 1]))
+    indexed = gi.infer(
+        gi.Descent(lambda p, k: between(p, (cuts[k], cuts[k + 1])), steps=3, step_size=0.3),
+        A,
+        grades,
+    )
+    looked_up = gi.infer(
+        gi.Descent(between, steps=3, step_size=0.3), A, (cuts[grades], cuts[grades + 1])
+    )
     np.testing.assert_allclose(indexed.risk, looked_up.risk)
 
 
 def test_minibatches_ignore_data_drawn_from_the_same_key():
-    key, descent = jax.random.key(0), gi.Descent(gi.losses.squared(), steps=3, step_size=0, batch_fraction=0.5)
+    key, descent = (
+        jax.random.key(0),
+        gi.Descent(gi.losses.squared(), steps=3, step_size=0, batch_fraction=0.5),
+    )
     with jax.enable_x64(False):
         _, noise = gi.models.linear().sample(key, np.zeros(1), 2000)
         path = gi.infer(descent, np.ones((2000, 1)), noise, key=key, design=gi.Correlated())
@@ -73,7 +91,11 @@ def test_minibatches_ignore_data_drawn_from_the_same_key():
 
 def test_jit_and_vmap():
     def run(step_size, strength, A, y):
-        return gi.infer(gi.Descent(gi.losses.huber(), steps=8, step_size=step_size, prox=gi.prox.l1(strength)), A, y)
+        return gi.infer(
+            gi.Descent(gi.losses.huber(), steps=8, step_size=step_size, prox=gi.prox.l1(strength)),
+            A,
+            y,
+        )
 
     cases = [(0.1, 0.0, A, Y), (0.2, 0.3, *data(seed=1)[:2])]
     batch = jax.jit(jax.vmap(run))(*map(np.stack, zip(*cases, strict=True)))
@@ -82,7 +104,9 @@ def test_jit_and_vmap():
         assert_same(jax.tree.map(lambda x, i=i: x[i], batch), single, 1e-10)
         assert batch.best_step()[i] == single.best_step()
         np.testing.assert_allclose(batch.intervals(bias=1).upper[i], single.intervals(bias=1).upper)
-        np.testing.assert_allclose(batch.risk_of(gi.losses.squared())[i], single.risk_of(gi.losses.squared()))
+        np.testing.assert_allclose(
+            batch.risk_of(gi.losses.squared())[i], single.risk_of(gi.losses.squared())
+        )
 
 
 def test_new_values_compile_nothing():
@@ -95,7 +119,9 @@ def test_new_values_compile_nothing():
             momentum=value / 9,
             batch_fraction=value / 3,
         )
-        return gi.infer(descent, *data(seed=seed)[:2], key=jax.random.key(seed)).intervals(value / 3, bias=value)
+        return gi.infer(descent, *data(seed=seed)[:2], key=jax.random.key(seed)).intervals(
+            value / 3, bias=value
+        )
 
     with compilations() as first:
         run(2, 0)
@@ -105,10 +131,18 @@ def test_new_values_compile_nothing():
 
 
 def test_a_users_loss_is_traced_once_for_new_parameters():
-    loss = jax.tree_util.Partial(lambda scale, prediction, target: scale * (prediction - target) ** 2, 0.5)
+    loss = jax.tree_util.Partial(
+        lambda scale, prediction, target: scale * (prediction - target) ** 2, 0.5
+    )
     run = jax.jit(chex.assert_max_traces(gi.infer, n=1))
     for scale in (0.5, 0.25):
-        path = run(gi.Descent(jax.tree.map(lambda _, scale=scale: scale, loss), steps=8, step_size=0.1 / scale), A, Y)
+        path = run(
+            gi.Descent(
+                jax.tree.map(lambda _, scale=scale: scale, loss), steps=8, step_size=0.1 / scale
+            ),
+            A,
+            Y,
+        )
         np.testing.assert_allclose(path.risk, 2 * scale * gi.infer(SQUARED, A, Y).risk)
 
 
@@ -151,16 +185,26 @@ def _spoilt(array, index, value):
         ({"key": 0}, "jax.random.key"),
         ({"design": "correlated"}, "Correlated"),
         ({"descent": gi.losses.squared()}, "Expected a Descent"),
-        ({"descent": gi.Descent(lambda p, y: p if p > y else y, steps=2, step_size=1)}, "jnp.where"),
+        (
+            {"descent": gi.Descent(lambda p, y: p if p > y else y, steps=2, step_size=1)},
+            "jnp.where",
+        ),
         (
             {"descent": gi.Descent(gi.losses.squared(), steps=2, step_size=1, batch_fraction=0.5)},
             "needs a random key",
         ),
         (
-            {"descent": gi.Descent(gi.losses.squared(), steps=2, step_size=1, prox=gi.prox.l1([1, 2]))},
+            {
+                "descent": gi.Descent(
+                    gi.losses.squared(), steps=2, step_size=1, prox=gi.prox.l1([1, 2])
+                )
+            },
             "2 values for 40",
         ),
-        ({"descent": gi.Descent(gi.losses.logistic(), steps=2, step_size=1), "y": Y > 0}, r"2 \* y - 1"),
+        (
+            {"descent": gi.Descent(gi.losses.logistic(), steps=2, step_size=1), "y": Y > 0},
+            r"2 \* y - 1",
+        ),
         ({"descent": gi.Descent(gi.losses.poisson(), steps=2, step_size=0.01)}, "counts"),
         (
             {"descent": gi.Descent(gi.losses.squared(), steps=10**7, step_size=0.1)},
@@ -177,4 +221,6 @@ def test_summary():
     path = gi.infer(SQUARED, A, Y)
     lines = repr(path).splitlines()
     assert lines[0] == "Path: 8 steps, 60 samples, 40 features"
-    assert [int(line.split()[0]) for line in lines if "least risk" in line] == [np.argmin(path.risk) + 1]
+    assert [int(line.split()[0]) for line in lines if "least risk" in line] == [
+        np.argmin(path.risk) + 1
+    ]

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import gdinfer as gi
-from gdinfer.inference.intervals import fieller
+from gdinfer.intervals.confidence import fieller
 from tests.support import assert_mean, data, seed
 
 A, Y, SIGNAL = data(m=300, n=200, seed=seed(0))
@@ -21,13 +21,17 @@ def test_known_bias(path):
     found = path.intervals(0.9, bias=-2.0)
     bounds = stats.norm.interval(0.9, -path.debiased / 2, path.sigma[:, None] / 2)
     np.testing.assert_allclose([found.lower, found.upper], bounds)
-    np.testing.assert_allclose(found.pvalue, 2 * stats.norm.sf(np.abs(path.debiased) / path.sigma[:, None]))
+    np.testing.assert_allclose(
+        found.pvalue, 2 * stats.norm.sf(np.abs(path.debiased) / path.sigma[:, None])
+    )
     assert found.best_step() == np.argmin(path.sigma) + 1
 
 
 def test_known_signal_strength(path):
     bias = np.sqrt(np.mean(path.debiased**2, axis=1) - path.sigma**2) / 1.3
-    np.testing.assert_allclose(path.intervals(signal_strength=1.3).estimate, path.debiased / bias[:, None])
+    np.testing.assert_allclose(
+        path.intervals(signal_strength=1.3).estimate, path.debiased / bias[:, None]
+    )
 
 
 def test_simplified_intervals(path):
@@ -68,7 +72,9 @@ def test_a_loose_signal_strength_gives_unbounded_intervals(path):
 
 def test_the_summary_shows_no_standard_error(path):
     numbers = [float(word) for word in repr(path).splitlines()[-1].split()[:4]]
-    np.testing.assert_allclose(numbers, [12, path.train_loss[-1], path.risk[-1], path.sigma[-1]], rtol=1e-3)
+    np.testing.assert_allclose(
+        numbers, [12, path.train_loss[-1], path.risk[-1], path.sigma[-1]], rtol=1e-3
+    )
     assert repr(path).splitlines()[1].split() == ["step", "train", "loss", "risk", "sigma"]
 
 
@@ -101,12 +107,16 @@ def test_a_decreasing_link_takes_its_sign_from_the_user_or_the_model():
     def replication(key):
         A, y = model.sample(key, SIGNAL, 1000)
         path = gi.infer(gi.Descent(gi.losses.squared(), steps=3, step_size=0.05), A, y)
-        stated, assumed = (path.intervals(signal_strength=strength, sign=sign) for sign in (-1, None))
+        stated, assumed = (
+            path.intervals(signal_strength=strength, sign=sign) for sign in (-1, None)
+        )
         modelled = path.intervals(signal_strength=gi.signal_strength(model, A, y, intercept=False))
         assert (stated.up_to_sign, modelled.up_to_sign, assumed.up_to_sign) == (False, False, True)
         assert "up to sign" in repr(assumed)
         cases = (stated, SIGNAL), (modelled, SIGNAL), (assumed, -SIGNAL)
-        return jnp.stack([((found.lower < truth) & (truth < found.upper)).mean(1) for found, truth in cases])
+        return jnp.stack(
+            [((found.lower < truth) & (truth < found.upper)).mean(1) for found, truth in cases]
+        )
 
     # The estimated strength's error is counted on the wide side.
     coverage = jax.lax.map(replication, jax.random.split(jax.random.key(seed(2)), 40))

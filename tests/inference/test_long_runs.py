@@ -21,7 +21,9 @@ def test_record_keeps_every_kth_step_and_the_last(steps):
     rows = np.array([*range(6, steps, 7), steps - 1])
     np.testing.assert_array_equal(kept.steps, rows + 1)
     for name in ("iterates", "debiased", "risk", "loo_predictions"):
-        np.testing.assert_allclose(getattr(kept, name), getattr(whole, name)[rows], atol=1e-5, err_msg=name)
+        np.testing.assert_allclose(
+            getattr(kept, name), getattr(whole, name)[rows], atol=1e-5, err_msg=name
+        )
     np.testing.assert_allclose(kept.rho, whole.rho[np.ix_(rows, rows)], atol=1e-5)
     assert kept.best_step() == rows[np.argmin(whole.risk[rows])] + 1
 
@@ -39,7 +41,10 @@ def test_patience_stops_once_the_risk_has_stopped_falling(capsys):
     descent = gi.Descent(gi.losses.squared(), steps=2000, step_size=0.05)
     whole, stopped = gi.infer(descent, A, Y), gi.infer(descent, A, Y, patience=100, progress=True)
     assert "/2000" in capsys.readouterr().err
-    assert stopped.best_step() == whole.best_step() and 100 <= stopped.steps[-1] - whole.best_step() <= 200
+    assert (
+        stopped.best_step() == whole.best_step()
+        and 100 <= stopped.steps[-1] - whole.best_step() <= 200
+    )
     np.testing.assert_allclose(stopped.risk, whole.risk[: len(stopped.risk)])
     with pytest.raises(TypeError, match="patience"):
         jax.jit(lambda A: gi.infer(descent, A, Y, patience=100))(A)

@@ -36,7 +36,9 @@ def test_phase_retrieval_after_a_spectral_start():
     truth = (3 * square**2 + 3 - 2 * square - 4 * overlap**2) / 4
     assert path.valid.all()
     assert_mean(path.risk - truth, 0, slack=0.03 * truth.mean(0))
-    assert_mean(covered(path, (path.debiased * SIGNAL).mean(-1, keepdims=True) * SIGNAL), 0.95, slack=0.01)
+    assert_mean(
+        covered(path, (path.debiased * SIGNAL).mean(-1, keepdims=True) * SIGNAL), 0.95, slack=0.01
+    )
 
 
 def test_warm_starts_along_a_penalty_path():
@@ -45,7 +47,10 @@ def test_warm_starts_along_a_penalty_path():
     def run(A, y, key):
         def stage(state, strength):
             return gi.advance(
-                gi.Descent(gi.losses.squared(), steps=10, step_size=0.3, prox=gi.prox.l1(strength)), state, A, y
+                gi.Descent(gi.losses.squared(), steps=10, step_size=0.3, prox=gi.prox.l1(strength)),
+                state,
+                A,
+                y,
             )
 
         first = gi.Descent(gi.losses.squared(), steps=30, step_size=0.3, prox=gi.prox.l1(1.0))
@@ -54,7 +59,9 @@ def test_warm_starts_along_a_penalty_path():
     path = linear_replications(run, 240, signal, 150)
     assert path.valid.all()
     assert_mean(path.risk - squared_error(path.iterates, signal), 0)
-    assert_mean(covered(path, signal), 0.95, slack=0.5 / 240)  # normal quantiles for a σ estimated from 240 rows
+    assert_mean(
+        covered(path, signal), 0.95, slack=0.5 / 240
+    )  # normal quantiles for a σ estimated from 240 rows
 
 
 def test_a_fitted_init_is_noticed_and_an_independent_one_is_not():

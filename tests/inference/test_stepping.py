@@ -18,7 +18,11 @@ FIELDS = ("iterates", "intercepts", "debiased", "sigma", "risk", "flags")
 @pytest.mark.parametrize(
     ("options", "memory", "design"),
     [
-        ({"step_size": 0.2, "momentum": "nesterov", "prox": gi.prox.l1(0.1), "intercept": True}, None, None),
+        (
+            {"step_size": 0.2, "momentum": "nesterov", "prox": gi.prox.l1(0.1), "intercept": True},
+            None,
+            None,
+        ),
         ({"optimizer": optax.adam(0.02), "batch_fraction": 0.7}, 24, None),
         ({"step_size": optax.linear_schedule(0, 0.2, 45)}, "exact", gi.Correlated()),
     ],
@@ -46,7 +50,11 @@ def test_an_eager_loop_and_a_scan_of_step_equal_infer():
     np.testing.assert_allclose(records.debiased, path.debiased, atol=1e-10)
     for t in range(20):
         state, record = gi.step(descent, state, A, Y)
-        assert record.valid and record.step == t + 1 and np.isclose(record.risk, path.risk[t], rtol=1e-10)
+        assert (
+            record.valid
+            and record.step == t + 1
+            and np.isclose(record.risk, path.risk[t], rtol=1e-10)
+        )
 
 
 def test_a_change_of_loss_prox_and_rule_is_algorithm_one():
@@ -65,7 +73,9 @@ def test_a_change_of_loss_prox_and_rule_is_algorithm_one():
         state, _ = gi.advance(first, gi.start(first, A, Y, memory=memory), A, Y)
         _, path = gi.advance(second, state, A, Y)
         for name in ("iterates", "debiased", "sigma", "risk"):
-            np.testing.assert_allclose(getattr(path, name), getattr(literal, name)[6:], atol=1e-9, err_msg=name)
+            np.testing.assert_allclose(
+                getattr(path, name), getattr(literal, name)[6:], atol=1e-9, err_msg=name
+            )
 
 
 def test_the_checks_follow_a_stepped_run():
@@ -80,7 +90,9 @@ def test_the_checks_follow_a_stepped_run():
     assert not record.valid and sum("diverged" in str(warning.message) for warning in caught) == 1
 
 
-@pytest.mark.parametrize(("other", "message"), [(A[::-1], "another A"), (A[:, :30], "keep its data")])
+@pytest.mark.parametrize(
+    ("other", "message"), [(A[::-1], "another A"), (A[:, :30], "keep its data")]
+)
 def test_a_state_keeps_its_data(other, message):
     descent = gi.Descent(gi.losses.squared(), steps=20, step_size=0.1)
     with pytest.raises(ValueError, match=message):

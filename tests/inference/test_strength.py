@@ -18,7 +18,9 @@ def test_one_bit_closed_form():
     A, y = M.one_bit().sample(KEY, SIGNAL, 600, "rademacher")
     q = np.pi / (2 * 4) * (np.sum((y @ A) ** 2) / 600 - 1)
     np.testing.assert_allclose(
-        gi.signal_strength(M.one_bit(), A, y, intercept=False).value, np.sqrt(q / (1 - q)), rtol=1e-4
+        gi.signal_strength(M.one_bit(), A, y, intercept=False).value,
+        np.sqrt(q / (1 - q)),
+        rtol=1e-4,
     )
     tabulated = gi.signal_strength(
         M.one_bit(M.normal()), A, y, intercept=False
@@ -65,14 +67,19 @@ def test_failure_is_said(model, y, message):
     A, _ = model.sample(KEY, SIGNAL, 900)
     with pytest.raises(ValueError, match=message):
         gi.signal_strength(model, A, y(A @ SIGNAL), intercept=False)
-    assert not jax.jit(lambda y: gi.signal_strength(model, A, y, intercept=False))(y(A @ SIGNAL)).valid
+    assert not jax.jit(lambda y: gi.signal_strength(model, A, y, intercept=False))(
+        y(A @ SIGNAL)
+    ).valid
 
 
 @pytest.mark.parametrize(
     ("model", "message"),
     [
         (M.multi_index(jnp.sum), "bias matrix"),
-        (M.Model(lambda index, noise: {"y": index + noise, "seen": noise > 0}), "one number per row"),
+        (
+            M.Model(lambda index, noise: {"y": index + noise, "seen": noise > 0}),
+            "one number per row",
+        ),
         (M.multinomial(), "labels 0 to 1"),
     ],
 )

@@ -13,9 +13,17 @@ pytestmark = pytest.mark.usefixtures("optimised")
 L, T = gi.losses, 250
 FAMILIES = {
     "separable": ("logistic", L.logistic(), {"step_size": 1.0}),
-    "nesterov, l1": ("logistic", L.logistic(), {"step_size": 0.5, "momentum": "nesterov", "prox": gi.prox.l1(0.05)}),
+    "nesterov, l1": (
+        "logistic",
+        L.logistic(),
+        {"step_size": 0.5, "momentum": "nesterov", "prox": gi.prox.l1(0.05)},
+    ),
     "adam": ("logistic", L.logistic(), {"optimizer": optax.adam(0.02)}),
-    "warm-up, not convex": ("linear", L.cauchy(2.0), {"step_size": optax.warmup_cosine_decay_schedule(0, 0.2, 30, T)}),
+    "warm-up, not convex": (
+        "linear",
+        L.cauchy(2.0),
+        {"step_size": optax.warmup_cosine_decay_schedule(0, 0.2, 30, T)},
+    ),
 }
 
 
@@ -23,7 +31,9 @@ FAMILIES = {
 def test_default_memory_is_close_to_exact(name):
     kind, loss, options = FAMILIES[name]
     A, y, _ = data(kind, 120, 100)
-    bounded, exact = (gi.infer(gi.Descent(loss, steps=T, **options), A, y, memory=m) for m in (None, "exact"))
+    bounded, exact = (
+        gi.infer(gi.Descent(loss, steps=T, **options), A, y, memory=m) for m in (None, "exact")
+    )
     np.testing.assert_allclose(bounded.risk, exact.risk, rtol=0.0025)
     np.testing.assert_allclose(bounded.sigma, exact.sigma, rtol=0.005)
     assert not np.array_equal(bounded.risk, exact.risk)
@@ -52,7 +62,9 @@ def test_slots_are_exact_until_they_run_out():
         np.testing.assert_allclose(found, expected, atol=1e-9, err_msg=name)
 
 
-@pytest.mark.parametrize(("kind", "loss", "step_size"), [("logistic", L.logistic(), 1), ("linear", L.squared(), 0.2)])
+@pytest.mark.parametrize(
+    ("kind", "loss", "step_size"), [("logistic", L.logistic(), 1), ("linear", L.squared(), 0.2)]
+)
 def test_too_few_slots_are_flagged_before_they_matter(kind, loss, step_size):
     A, y, _ = data(kind, 120, 100)
     descent = gi.Descent(loss, steps=T, step_size=step_size, momentum="nesterov")

@@ -46,7 +46,9 @@ def group_l1(strength):
     def prox(x, eta):
         size = np.linalg.norm(x, axis=1)[:, None, None]
         cut, along = eta * strength / size, x[:, :, None] * x[:, None] / size**2
-        return np.maximum(1 - cut[:, 0], 0) * x, (cut < 1) * ((1 - cut) * np.eye(x.shape[1]) + cut * along)
+        return np.maximum(1 - cut[:, 0], 0) * x, (cut < 1) * (
+            (1 - cut) * np.eye(x.shape[1]) + cut * along
+        )
 
     return prox
 
@@ -69,7 +71,9 @@ def _diagonal(blocks):
     return np.einsum("suij,sr->usirj", blocks, np.eye(t)).reshape(units, t * k, t * k)
 
 
-def literal(A, y, init, etas, loss, prox=identity, beta=0.0, weights=1.0, intercept=False, head=0.0):
+def literal(
+    A, y, init, etas, loss, prox=identity, beta=0.0, weights=1.0, intercept=False, head=0.0
+):
     (m, n), k, T = A.shape, init.shape[1], len(etas)
     weights = np.broadcast_to(weights, (T, m))
     iterate = point = (init, np.zeros(k), head)
@@ -91,7 +95,13 @@ def literal(A, y, init, etas, loss, prox=identity, beta=0.0, weights=1.0, interc
         S = np.concatenate(slopes, 1)
         held_out, scores = A @ mu + new[1] + S @ rho[-k:].T, S @ np.linalg.inv(tau)[-k:].T
         rows.append(
-            (*new, held_out, loss(held_out, y, new[2])[0].mean(), point[0] + A.T @ scores, scores.T @ scores / n)
+            (
+                *new,
+                held_out,
+                loss(held_out, y, new[2])[0].mean(),
+                point[0] + A.T @ scores,
+                scores.T @ scores / n,
+            )
         )
         iterate, point = new, tuple(a + beta * (a - b) for a, b in zip(new, iterate, strict=True))
     matrices = (matrix.reshape(T, k, T, k).swapaxes(1, 2) for matrix in (tau, rho))

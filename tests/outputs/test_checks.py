@@ -12,20 +12,29 @@ from tests.outputs import blocks
 
 A, Y, SIGNAL = blocks.classes(m=200, n=40)
 RNG = np.random.default_rng(1)
-INIT, RESPONSE = 0.3 * RNG.normal(size=(40, 2)), np.tanh(A @ SIGNAL) @ [1, -0.7] + 0.3 * RNG.normal(size=200)
+INIT, RESPONSE = (
+    0.3 * RNG.normal(size=(40, 2)),
+    np.tanh(A @ SIGNAL) @ [1, -0.7] + 0.3 * RNG.normal(size=200),
+)
 CLASSES = gi.Descent(gi.losses.multinomial(), outputs=2, steps=2, step_size=0.1)
 
 
 def network(hidden, target, head):
     """Two dense layers after the first, with their parameters nested as Flax nests them."""
     first, second = head["params"]["Dense_0"], head["params"]["Dense_1"]
-    return (jnp.tanh(jnp.tanh(hidden) @ first["kernel"]) @ second["kernel"] + second["bias"] - target) ** 2 / 2
+    return (
+        jnp.tanh(jnp.tanh(hidden) @ first["kernel"]) @ second["kernel"] + second["bias"] - target
+    ) ** 2 / 2
 
 
 def layers(kernel):
     second = {"kernel": np.ones(kernel.shape[1]), "bias": 0}
     return gi.Descent(
-        network, outputs=2, head={"params": {"Dense_0": {"kernel": kernel}, "Dense_1": second}}, steps=2, step_size=0.1
+        network,
+        outputs=2,
+        head={"params": {"Dense_0": {"kernel": kernel}, "Dense_1": second}},
+        steps=2,
+        step_size=0.1,
     )
 
 
@@ -41,9 +50,13 @@ def test_a_start_that_leaves_units_identical():
 def test_a_singular_curvature_keeps_the_risk():
     """Outputs that enter only through their sum are one output with twice the step."""
     with pytest.warns(gi.InferenceWarning, match="singular.*the risk does.*fewer outputs"):
-        descent = dataclasses.replace(CLASSES, loss=lambda p, y: (p.sum() - y) ** 2 / 2, step_size=0.05)
+        descent = dataclasses.replace(
+            CLASSES, loss=lambda p, y: (p.sum() - y) ** 2 / 2, step_size=0.05
+        )
         path = gi.infer(descent, A, RESPONSE, init=INIT)
-    single = gi.infer(gi.Descent(gi.losses.squared(), steps=2, step_size=0.1), A, RESPONSE, init=INIT.sum(1))
+    single = gi.infer(
+        gi.Descent(gi.losses.squared(), steps=2, step_size=0.1), A, RESPONSE, init=INIT.sum(1)
+    )
     np.testing.assert_allclose(path.risk, single.risk)
     with pytest.warns(gi.InferenceWarning, match="intervals do not hold"):
         assert path.valid.all() and not path.intervals(bias=1.0).valid.any()

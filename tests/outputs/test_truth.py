@@ -32,11 +32,15 @@ def experiment(descent, model, key, init=None, design=None):
     return path, (A[:M], y[:M]), path.risk - truth, truth
 
 
-@pytest.mark.parametrize("design", [None, gi.Correlated(COVARIANCE), gi.Correlated()], ids=["iid", "known", "unknown"])
+@pytest.mark.parametrize(
+    "design", [None, gi.Correlated(COVARIANCE), gi.Correlated()], ids=["iid", "known", "unknown"]
+)
 @pytest.mark.usefixtures("optimised")
 def test_three_classes(design):
     model = gi.models.multinomial(intercept=[0.5, -0.3])
-    descent = gi.Descent(gi.losses.multinomial(), outputs=2, steps=6, step_size=0.15, intercept=True)
+    descent = gi.Descent(
+        gi.losses.multinomial(), outputs=2, steps=6, step_size=0.15, intercept=True
+    )
 
     def replication(key):
         path, data, gap, truth = experiment(descent, model, key, design=design)
@@ -44,7 +48,13 @@ def test_three_classes(design):
         found = path.intervals(signal_strength=strength)
         covered = ((found.lower <= SIGNAL) & (found.upper >= SIGNAL)).mean(2)
         shares = [(path.feature_pvalues() > 0.05)[:, ZERO], covered[:, ZERO], covered[:, ~ZERO]]
-        return gap, truth - path.train_loss, jnp.stack(shares, 1).mean(2), found.valid.all(), strength
+        return (
+            gap,
+            truth - path.train_loss,
+            jnp.stack(shares, 1).mean(2),
+            found.valid.all(),
+            strength,
+        )
 
     gap, optimism, shares, valid, strength = jax.lax.map(replication, KEYS)
     assert_mean(gap, 0, FINITE)
@@ -61,7 +71,9 @@ def test_a_network_with_a_trained_head():
     def loss(hidden, target, head):
         return (jnp.tanh(hidden) @ head - target) ** 2 / 2
 
-    model = gi.models.multi_index(lambda z: jnp.tanh(z[0]) - 0.7 * jnp.tanh(z[1]), gi.models.normal(0.5))
+    model = gi.models.multi_index(
+        lambda z: jnp.tanh(z[0]) - 0.7 * jnp.tanh(z[1]), gi.models.normal(0.5)
+    )
     descent = gi.Descent(loss, outputs=2, head=np.array([0.8, -0.6]), steps=12, step_size=0.15)
     init = 0.5 * SIGNAL + 0.3 * np.random.default_rng(seed(1)).normal(size=SIGNAL.shape)
 
@@ -88,20 +100,26 @@ def test_unknown_covariance_gives_least_squares_and_hotellings_test():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(40, 8)) @ np.linalg.cholesky(COVARIANCE[:8, :8]).T / 8**0.5
     Y = A @ SIGNAL[46:54] + rng.normal(size=(40, 2)) @ [[1, 0.7], [0, 0.5]]
-    path = gi.infer(gi.Descent(mixed_squares, outputs=2, steps=4, step_size=0.03), A, Y, design=gi.Correlated())
+    path = gi.infer(
+        gi.Descent(mixed_squares, outputs=2, steps=4, step_size=0.03), A, Y, design=gi.Correlated()
+    )
     estimate, inverse = np.linalg.lstsq(A, Y)[0], np.diag(np.linalg.inv(A.T @ A))
     noise = (Y - A @ estimate).T @ (Y - A @ estimate) / 32
     found = path.intervals(bias=np.linalg.inv(MIXING))
     lower = stats.t.ppf(0.025, 32, estimate, np.sqrt(np.outer(inverse, np.diag(noise))))
     np.testing.assert_allclose(found.lower, np.broadcast_to(lower, (4, 8, 2)), atol=1e-8)
     squares = np.einsum("ja,ab,jb->j", estimate, np.linalg.inv(noise), estimate) / inverse
-    np.testing.assert_allclose(path.feature_pvalues()[-1], stats.f.sf(squares * 31 / 64, 2, 31), atol=1e-8)
+    np.testing.assert_allclose(
+        path.feature_pvalues()[-1], stats.f.sf(squares * 31 / 64, 2, 31), atol=1e-8
+    )
     assert found.valid.all()
 
 
 @pytest.fixture(scope="module")
 def path():
-    A, Y = gi.models.Model(jnp.add, lambda key, shape: jax.random.normal(key, (*shape, 2))).sample(KEYS[0], SIGNAL, M)
+    A, Y = gi.models.Model(jnp.add, lambda key, shape: jax.random.normal(key, (*shape, 2))).sample(
+        KEYS[0], SIGNAL, M
+    )
     return gi.infer(gi.Descent(mixed_squares, outputs=2, steps=3, step_size=0.05), A, Y)
 
 

@@ -14,19 +14,30 @@ SIGNAL *= np.sqrt(5 / np.mean(SIGNAL**2))
 
 
 def solve(descent, model, **options):
-    return gi.state_evolution.solve(descent, model, **{"signal": SIGNAL, "ratio": 1.2, "key": KEY} | options)
+    return gi.state_evolution.solve(
+        descent, model, **{"signal": SIGNAL, "ratio": 1.2, "key": KEY} | options
+    )
 
 
 def assert_near(theory, name, expected, rows=slice(None), slack=1e-9, stderr=0.0):
     """An estimate is within Monte Carlo error of `expected`, which may have a `stderr` of its own."""
     gap = np.abs(getattr(theory, name)[rows] - expected)
     stderr = np.hypot(getattr(theory.stderr, name)[rows], stderr)
-    assert np.all(gap <= slack + margin(gap.size, theory.populations - 1) * stderr), (name, gap, stderr)
+    assert np.all(gap <= slack + margin(gap.size, theory.populations - 1) * stderr), (
+        name,
+        gap,
+        stderr,
+    )
 
 
 def assert_matches(theory, name, replications):
     replications = np.asarray(replications)
-    assert_near(theory, name, replications.mean(0), stderr=replications.std(0, ddof=1) / len(replications) ** 0.5)
+    assert_near(
+        theory,
+        name,
+        replications.mean(0),
+        stderr=replications.std(0, ddof=1) / len(replications) ** 0.5,
+    )
 
 
 def optax_runs(loss, optimizer, steps, model, signal, init, head, m, replications=32):
@@ -35,11 +46,15 @@ def optax_runs(loss, optimizer, steps, model, signal, init, head, m, replication
 
     def mean_loss(parameters, A, y):
         mu, *rest = (parameters,) if head is None else parameters
-        return jax.vmap(lambda prediction, target: loss(prediction, target, *rest))(A @ mu, y).mean()
+        return jax.vmap(lambda prediction, target: loss(prediction, target, *rest))(
+            A @ mu, y
+        ).mean()
 
     def one(key):
         data = model.sample(key, signal, 3 * m)
-        train, test = (jax.tree.map(lambda x, rows=rows: x[rows], data) for rows in (slice(m), slice(m, None)))
+        train, test = (
+            jax.tree.map(lambda x, rows=rows: x[rows], data) for rows in (slice(m), slice(m, None))
+        )
 
         def step(carry, _):
             gradient = jax.tree.map(lambda g: m * g, jax.grad(mean_loss)(carry[0], *train))

@@ -27,7 +27,10 @@ def teacher(indices):
 
 def censor(index, noise):
     limit = 1 + noise["limit"]
-    return {"time": jnp.minimum(index + noise["event"], limit), "seen": (index + noise["event"] < limit).astype(int)}
+    return {
+        "time": jnp.minimum(index + noise["event"], limit),
+        "seen": (index + noise["event"] < limit).astype(int),
+    }
 
 
 def censored_loss(prediction, target):
@@ -38,7 +41,9 @@ def censored_loss(prediction, target):
 def agreeing_theory(loss, optimizer, model, signal, init, m, head=None):
     outputs = init.shape[1] if init.ndim == 2 else None
     descent = gi.Descent(loss, steps=STEPS, optimizer=optimizer, outputs=outputs, head=head)
-    theory = solve(descent, model, signal=signal, init=init, ratio=m / len(signal), particles=20_000)
+    theory = solve(
+        descent, model, signal=signal, init=init, ratio=m / len(signal), particles=20_000
+    )
     assert theory.valid.all()
     for name, values in optax_runs(loss, optimizer, STEPS, model, signal, init, head, m).items():
         assert_matches(theory, name, values)
@@ -47,17 +52,25 @@ def agreeing_theory(loss, optimizer, model, signal, init, m, head=None):
 
 def test_clipped_lamb_after_a_warm_up_from_zero():
     """Its norms are those of n numbers, and its sign step comes second."""
-    optimizer = optax.chain(optax.clip_by_global_norm(5.0), optax.lamb(optax.linear_schedule(0, 0.15, 2)))
+    optimizer = optax.chain(
+        optax.clip_by_global_norm(5.0), optax.lamb(optax.linear_schedule(0, 0.15, 2))
+    )
     agreeing_theory(L.pseudo_huber(), optimizer, M.linear(), SIGNAL[:250], UNITS[:, 0], 400)
 
 
 def test_clipped_descent_on_a_censored_model():
     model = M.Model(censor, {"event": jax.random.normal, "limit": jax.random.exponential})
     optimizer = optax.chain(optax.clip_by_global_norm(10.0), optax.sgd(0.3))
-    descent, theory = agreeing_theory(censored_loss, optimizer, model, SIGNAL[:250], UNITS[:, 0], 400)
+    descent, theory = agreeing_theory(
+        censored_loss, optimizer, model, SIGNAL[:250], UNITS[:, 0], 400
+    )
     np.testing.assert_allclose(theory.risk_of(censored_loss), theory.risk)
     with pytest.raises(ValueError, match="does not tell n"):
-        solve(gi.Descent(L.squared(), steps=1, optimizer=descent.optimizer), M.linear(), signal=jax.random.normal)
+        solve(
+            gi.Descent(L.squared(), steps=1, optimizer=descent.optimizer),
+            M.linear(),
+            signal=jax.random.normal,
+        )
 
 
 def norm_gap(found, expected):
@@ -67,7 +80,9 @@ def norm_gap(found, expected):
 @pytest.mark.filterwarnings("ignore:.*mean curvature")  # singular in a network's first steps
 def test_network_with_a_head_under_adam():
     model = M.multi_index(teacher, M.normal(0.3))
-    descent, theory = agreeing_theory(network, optax.adam(0.05), model, TEACHER, 0.5 * UNITS, 750, HEAD)
+    descent, theory = agreeing_theory(
+        network, optax.adam(0.05), model, TEACHER, 0.5 * UNITS, 750, HEAD
+    )
     assert theory.overlap.shape == (STEPS, 3, 2) and theory.bias.shape == (STEPS, 2, 3)
     np.testing.assert_allclose(theory.risk_of(network), theory.risk)
 
@@ -75,22 +90,33 @@ def test_network_with_a_head_under_adam():
     path = jax.jit(lambda: gi.infer(descent, A, y, init=0.5 * UNITS))()
     found = compare(path, theory, signal=TEACHER)
     for name in ("tau", "rho", "risk"):
-        assert getattr(found, name) == pytest.approx(norm_gap(getattr(path, name), getattr(theory, name)))
+        assert getattr(found, name) == pytest.approx(
+            norm_gap(getattr(path, name), getattr(theory, name))
+        )
     heads = (np.c_[result.heads["w"], result.heads["b"]] for result in (path, theory))
     assert found.heads == pytest.approx(norm_gap(*heads))
     blocks = theory.tau_unscaled.swapaxes(1, 2).reshape(3 * STEPS, -1)
     corrections = np.linalg.solve(blocks, path.gradients.swapaxes(1, 2).reshape(3 * STEPS, -1))
     np.testing.assert_allclose(
-        found.oracle_debiased, path.points - corrections.reshape(STEPS, 3, -1).swapaxes(1, 2), atol=1e-6
+        found.oracle_debiased,
+        path.points - corrections.reshape(STEPS, 3, -1).swapaxes(1, 2),
+        atol=1e-6,
     )
-    mean = np.einsum("tsij,snj->tni", theory.tau, path.points) + np.einsum("tij,nj->tni", theory.delta, TEACHER)
+    mean = np.einsum("tsij,snj->tni", theory.tau, path.points) + np.einsum(
+        "tij,nj->tni", theory.delta, TEACHER
+    )
     np.testing.assert_allclose(found.w, path.gradients - mean, atol=1e-9)
 
 
 @pytest.fixture(scope="module")
 def runs():
     """A theory, and paths on 32 data sets, for a descent with all the options but an optimiser."""
-    options = {"momentum": "nesterov", "intercept": True, "prox": gi.prox.l1(SIGNAL / 20), "batch_fraction": 0.6}
+    options = {
+        "momentum": "nesterov",
+        "intercept": True,
+        "prox": gi.prox.l1(SIGNAL / 20),
+        "batch_fraction": 0.6,
+    }
     descent, model = (
         gi.Descent(L.pseudo_huber(), steps=8, step_size=0.3, **options),
         M.linear(M.student_t(3), intercept=1),
@@ -98,9 +124,13 @@ def runs():
 
     def one(key):
         data_key, batch_key = jax.random.split(key)
-        return gi.infer(descent, *model.sample(data_key, SIGNAL, 600), init=-SIGNAL / 3, key=batch_key)
+        return gi.infer(
+            descent, *model.sample(data_key, SIGNAL, 600), init=-SIGNAL / 3, key=batch_key
+        )
 
-    return solve(descent, model, init=-SIGNAL / 3), jax.lax.map(one, jax.random.split(jax.random.key(seed(3)), 32))
+    return solve(descent, model, init=-SIGNAL / 3), jax.lax.map(
+        one, jax.random.split(jax.random.key(seed(3)), 32)
+    )
 
 
 def test_linear_model_has_bias_one(runs):
@@ -129,9 +159,13 @@ def test_compare(runs):
 
 def test_compare_uses_the_steps_that_both_kept_and_found_valid(runs):
     theory, path = runs[0], jax.tree.map(lambda x: x[0], runs[1])
-    thinned = {name: getattr(theory, name)[1::2] for name in ("steps", "flags", "sigma", "risk", "delta")}
+    thinned = {
+        name: getattr(theory, name)[1::2] for name in ("steps", "flags", "sigma", "risk", "delta")
+    }
     thinned |= {name: getattr(theory, name)[1::2, 1::2] for name in ("tau", "rho", "tau_unscaled")}
-    spoilt = dataclasses.replace(path, flags=path.flags.at[-1].set(gi.Flag.DIVERGED), risk=path.risk.at[-1].set(np.nan))
+    spoilt = dataclasses.replace(
+        path, flags=path.flags.at[-1].set(gi.Flag.DIVERGED), risk=path.risk.at[-1].set(np.nan)
+    )
     found = compare(spoilt, dataclasses.replace(theory, **thinned))
     assert found.risk == pytest.approx(norm_gap(path.risk[1:6:2], theory.risk[1:6:2]))
     assert found.tau == pytest.approx(norm_gap(path.tau[1:6:2, 1::2], theory.tau[1:6:2, 1::2]))

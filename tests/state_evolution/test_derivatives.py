@@ -18,7 +18,9 @@ def test_gradient_through_slots_equals_differences():
     """The labels jump, but not with the step size or the ratio."""
 
     def risk(x):
-        return last_risk(gi.Descent(L.logistic(), steps=14, step_size=x[0]), M.logistic(), ratio=x[1], memory=12)
+        return last_risk(
+            gi.Descent(L.logistic(), steps=14, step_size=x[0]), M.logistic(), ratio=x[1], memory=12
+        )
 
     both, x = jax.jit(jax.value_and_grad(risk)), np.array([0.5, 2.0])
     differences = [(both(x + shift)[0] - both(x - shift)[0]) / 2e-4 for shift in 1e-4 * np.eye(2)]
@@ -28,7 +30,9 @@ def test_gradient_through_slots_equals_differences():
 @pytest.mark.parametrize("mode", [jax.grad, jax.jacfwd])
 def test_a_kink_is_refused_in_both_modes(mode):
     def risk(strength):
-        return last_risk(gi.Descent(L.squared(), steps=2, step_size=0.2, prox=gi.prox.l1(strength)), M.linear())
+        return last_risk(
+            gi.Descent(L.squared(), steps=2, step_size=0.2, prox=gi.prox.l1(strength)), M.linear()
+        )
 
     with pytest.raises(ValueError, match="cannot differentiate this run: l1"):
         jax.eval_shape(mode(risk), 1.0)

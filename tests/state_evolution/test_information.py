@@ -50,20 +50,31 @@ def test_the_papers_lemma_is_wrong_for_a_nonlinear_link():
     # The manual's figures, to their three decimals.
     assert_mean(definition, [0.417, 0.205, 0.149, 0.126, 0.110], slack=5e-4)
     assert_mean(lemma, [0.452, 0.249, 0.233, 0.193, 0.172], slack=5e-4)
-    descent, model = gi.Descent(L.single_index(wavy), steps=5, step_size=0.2), M.single_index(wavy, M.normal(0.1**0.5))
+    descent, model = (
+        gi.Descent(L.single_index(wavy), steps=5, step_size=0.2),
+        M.single_index(wavy, M.normal(0.1**0.5)),
+    )
     for method in ("derivative", "parts"):
-        assert_matches(solve(descent, model, init=jax.random.normal, delta_method=method), "delta", definition)
+        assert_matches(
+            solve(descent, model, init=jax.random.normal, delta_method=method), "delta", definition
+        )
 
 
 @pytest.mark.parametrize("strength", [5**0.5, 0.0])
 def test_sign_model_has_constant_bias(strength):
-    theory = solve(gi.Descent(L.squared(), steps=8, step_size=0.2), M.one_bit(), signal=SIGNAL * strength / 5**0.5)
+    theory = solve(
+        gi.Descent(L.squared(), steps=8, step_size=0.2),
+        M.one_bit(),
+        signal=SIGNAL * strength / 5**0.5,
+    )
     assert_near(theory, "bias", 2 * stats.norm.pdf(0, scale=np.hypot(1, strength)))
 
 
 def test_differentiating_a_response_that_jumps_is_reported():
     with pytest.warns(gi.InferenceWarning, match="response jumps"):
-        solve(gi.Descent(L.squared(), steps=8, step_size=0.2), M.one_bit(), delta_method="derivative")
+        solve(
+            gi.Descent(L.squared(), steps=8, step_size=0.2), M.one_bit(), delta_method="derivative"
+        )
 
 
 @pytest.fixture(scope="module")
@@ -89,14 +100,17 @@ def test_delta_of_the_sign_model_equals_the_papers_lemma(logistic_runs):
             rng.uniform(-1, 1, size),
         )
         density = stats.norm.pdf(
-            rng.logistic(size=size) + weights @ Z, scale=np.sqrt(cov[0, 0] - weights @ cov[0, 1 : t + 1])
+            rng.logistic(size=size) + weights @ Z,
+            scale=np.sqrt(cov[0, 0] - weights @ cov[0, 1 : t + 1]),
         )
         slopes, solved = np.zeros((t, size)), np.zeros((t, size))
         for s in range(t):
             theta = Z[s] - eta * rho[s, :t] @ slopes
             p = special.expit(-theta * U)
             slopes[s] = -U * p
-            solved[s] = -p + theta * U * p * (1 - p) - eta * U**2 * p * (1 - p) * (rho[s, :t] @ solved)
+            solved[s] = (
+                -p + theta * U * p * (1 - p) - eta * U**2 * p * (1 - p) * (rho[s, :t] @ solved)
+            )
         lemma = -2 * 1.2 * eta * density * solved[-1]
         stderr = np.hypot(stats.sem(lemma), stats.sem(logistic_runs.delta[:, t - 1]))
         assert abs(lemma.mean() - theory.delta[t - 1]) < margin(T, 39) * stderr
@@ -106,5 +120,8 @@ def test_errors_match_the_spread_over_keys(logistic_runs):
     assert not logistic_runs.flags.any()
     low, high = stats.f.interval(1 - 0.001 / 6, 39, 40 * 9)
     for name in ("tau", "rho", "delta", "bias", "sigma", "risk"):
-        values, stderr = (getattr(part, name).reshape(40, -1)[:, -1] for part in (logistic_runs, logistic_runs.stderr))
+        values, stderr = (
+            getattr(part, name).reshape(40, -1)[:, -1]
+            for part in (logistic_runs, logistic_runs.stderr)
+        )
         assert low < values.var(ddof=1) / np.mean(stderr**2) < high, name

@@ -21,7 +21,9 @@ pytestmark = pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceW
 
 
 def draw(rng, index):
-    return (np.c_[np.zeros(len(index)), index] + rng.gumbel(size=(len(index), index.shape[1] + 1))).argmax(1)
+    return (
+        np.c_[np.zeros(len(index)), index] + rng.gumbel(size=(len(index), index.shape[1] + 1))
+    ).argmax(1)
 
 
 RNG = np.random.default_rng(0)
@@ -36,9 +38,14 @@ def fitted():
 
 
 def test_summary_is_that_of_maximum_likelihood(fitted):
-    summary, plain = fitted.summary(intercept=True), sm.MNLogit(CODES, sm.add_constant(X.to_numpy())).fit(disp=0)
+    summary, plain = (
+        fitted.summary(intercept=True),
+        sm.MNLogit(CODES, sm.add_constant(X.to_numpy())).fit(disp=0),
+    )
     assert summary.index.names == ["class", "feature"]
-    assert list(summary.index) == [(label, name) for label in ("car", "van") for name in ("intercept", *"abc")]
+    assert list(summary.index) == [
+        (label, name) for label in ("car", "van") for name in ("intercept", *"abc")
+    ]
     expected = np.c_[plain.params.T.ravel(), plain.bse.T.ravel(), plain.pvalues.T.ravel()]
     np.testing.assert_allclose(summary[["estimate", "stderr", "pvalue"]], expected, atol=1e-5)
     assert (np.abs(summary.coef - summary.estimate) < summary.stderr).all()
@@ -47,7 +54,9 @@ def test_summary_is_that_of_maximum_likelihood(fitted):
 def test_predictions(fitted):
     chances = fitted.predict_proba(X)
     assert fitted.coef_.shape == (3, 3) and fitted.intercept_.shape == (3,)
-    np.testing.assert_allclose(chances, special.softmax(X @ fitted.coef_.T + fitted.intercept_, axis=1))
+    np.testing.assert_allclose(
+        chances, special.softmax(X @ fitted.coef_.T + fitted.intercept_, axis=1)
+    )
     np.testing.assert_array_equal(fitted.predict(X), fitted.classes_[chances.argmax(1)])
     # Akaike: the test loss is the training loss plus the number of parameters per row.
     optimism = fitted.risk_.min() - log_loss(Y, chances)
@@ -57,7 +66,9 @@ def test_predictions(fitted):
 def test_no_class_is_favoured_by_its_name(fitted):
     renamed = gi.GDClassifier(max_steps=fitted.best_step_).fit(X, np.array([3, 2, 1])[CODES])
     assert renamed.best_step_ == fitted.best_step_
-    np.testing.assert_allclose(renamed.predict_proba(X)[:, ::-1], fitted.predict_proba(X), atol=1e-9)
+    np.testing.assert_allclose(
+        renamed.predict_proba(X)[:, ::-1], fitted.predict_proba(X), atol=1e-9
+    )
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
@@ -65,7 +76,9 @@ def test_the_penalised_minimum_is_scikit_learns(loss):
     table, weights = Standardised.of(X.to_numpy()), np.resize([0.5, 1.5], 600)
     objective = Objective.of_classes(loss, 1.0 * CODES, weights)
     descent = objective.descent(X.shape, 1.5 * Spectrum.of(table.A).squared_norm, 300, 0.1, 0.0)
-    with warnings.catch_warnings(action="ignore", category=gi.InferenceWarning):  # only the iterate is wanted
+    with warnings.catch_warnings(
+        action="ignore", category=gi.InferenceWarning
+    ):  # only the iterate is wanted
         found = gi.infer(descent, table.A, objective.targets, record=300)
     peer = LogisticRegression(C=1 / 60, tol=1e-10) if loss == "logistic" else RidgeClassifier(60)
     expected = peer.fit(StandardScaler().fit_transform(X), CODES, sample_weight=weights).coef_
@@ -80,7 +93,9 @@ def test_a_class_that_a_group_never_has_is_named():
     assert -np.inf == summary.lower["van", "c"] < summary.upper["van", "c"] < 0
 
 
-@pytest.mark.parametrize(("m", "shared"), [(200, 0.0), (300, 0.5)], ids=["wide and independent", "correlated"])
+@pytest.mark.parametrize(
+    ("m", "shared"), [(200, 0.0), (300, 0.5)], ids=["wide and independent", "correlated"]
+)
 def test_with_too_few_rows_for_log_odds_features_are_still_tested(m, shared):
     rng, n, kept, found = np.random.default_rng(seed(0)), 100 if shared else 240, [], []
     truth = np.zeros((n, 2))
@@ -99,7 +114,11 @@ def test_with_too_few_rows_for_log_odds_features_are_still_tested(m, shared):
 
 @pytest.mark.parametrize(
     ("y", "options", "message"),
-    [(X.a, {}, "GDRegressor"), (np.arange(600), {}, "600 classes in 600 rows"), (Y, {"offset": X.a}, "no meaning")],
+    [
+        (X.a, {}, "GDRegressor"),
+        (np.arange(600), {}, "600 classes in 600 rows"),
+        (Y, {"offset": X.a}, "no meaning"),
+    ],
 )
 def test_bad_input(y, options, message):
     with pytest.raises(ValueError, match=message):

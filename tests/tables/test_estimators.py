@@ -49,7 +49,9 @@ def test_summary_equals_statsmodels():
 def test_scales_and_offsets_change_nothing():
     scales = np.logspace(-8, 8, 6)
     plain, scaled = gi.GDRegressor().fit(X, Y), gi.GDRegressor().fit(X * scales, 1e3 * Y + 1e9)
-    np.testing.assert_allclose(scaled.summary().upper * scales, 1e3 * plain.summary().upper, rtol=1e-7)
+    np.testing.assert_allclose(
+        scaled.summary().upper * scales, 1e3 * plain.summary().upper, rtol=1e-7
+    )
     np.testing.assert_allclose(scaled.predict(X * scales), 1e3 * plain.predict(X) + 1e9, rtol=1e-12)
     np.testing.assert_allclose(scaled.risk_, 1e6 * plain.risk_, rtol=1e-7)
 
@@ -75,7 +77,14 @@ def test_text_categorical_and_boolean_columns():
         }
     )
     fitted = gi.GDRegressor().fit(frame, Y)
-    assert list(fitted.summary().index) == ["a", "b", "colour=green", "colour=red", "size=L", "flag"]
+    assert list(fitted.summary().index) == [
+        "a",
+        "b",
+        "colour=green",
+        "colour=red",
+        "size=L",
+        "flag",
+    ]
     encoded = np.c_[X[:, :2], colour == "green", colour == "red", size == "L", X[:, 2] > 3]
     assert_least_squares(fitted.summary(), encoded, Y)
     with pytest.warns(gi.InferenceWarning, match="'pink'"):
@@ -93,7 +102,9 @@ def test_column_constant_up_to_rounding(dtype):
 
 
 @pytest.mark.parametrize(
-    "extra", [X[:, :2], X[:, :1] - 2 * X[:, 1:2], np.tile(X[:, :2], 150)], ids=["twins", "sum", "wide"]
+    "extra",
+    [X[:, :2], X[:, :1] - 2 * X[:, 1:2], np.tile(X[:, :2], 150)],
+    ids=["twins", "sum", "wide"],
 )
 def test_collinear_columns_are_named_and_others_keep_intervals(extra):
     with pytest.warns(gi.InferenceWarning, match="'x0', 'x1', 'x6'.* duplicates"):
@@ -141,8 +152,12 @@ def test_wide_table():
     # The fit is made on a rotated design, and must equal descent on the original.
     table = Standardised.of(X)
     objective = Objective.of("squared", y, ("squared",))
-    descent = objective.descent(X.shape, Spectrum.of(table.A).squared_norm, len(fitted.risk_), None, 0)
-    np.testing.assert_allclose(fitted.risk_, gi.cross_validate(descent, table.A, objective.y, folds=80).risk)
+    descent = objective.descent(
+        X.shape, Spectrum.of(table.A).squared_norm, len(fitted.risk_), None, 0
+    )
+    np.testing.assert_allclose(
+        fitted.risk_, gi.cross_validate(descent, table.A, objective.y, folds=80).risk
+    )
     direct = validated_curve(descent, table.A, objective.y, assign_folds(y, 80, 0))
     np.testing.assert_allclose(fitted.coef_, direct.coefficients / table.unit, atol=1e-10)
 
@@ -156,7 +171,9 @@ def test_wide_tables_cover_if_independent_or_of_known_covariance(known):
             rng.normal(size=(200, 250)) @ np.linalg.cholesky(covariance).T + 1,
             rng.normal(size=250) / 20,
         )
-        fitted = gi.GDRegressor(covariance=covariance if known else None).fit(X, X @ beta + rng.normal(size=200))
+        fitted = gi.GDRegressor(covariance=covariance if known else None).fit(
+            X, X @ beta + rng.normal(size=200)
+        )
         assert fitted.treatment_ == ("correlated" if known else "independent")
         covered.append(fitted.summary().eval("lower < @beta < upper").mean())
     assert_mean(covered, 0.95)
@@ -203,7 +220,9 @@ def test_alpha_is_on_scikit_learns_scale():
     objective = Objective.of("squared", Y, ("squared",))
     descent = objective.descent(X.shape, Spectrum.of(table.A).squared_norm, 400, 0.1, 0.3)
     final = gi.infer(descent, table.A, objective.y, design=gi.Correlated(probes=1)).iterates[-1]
-    expected = ElasticNet(0.1, l1_ratio=0.3, tol=1e-12).fit(StandardScaler().fit_transform(X), Y).coef_
+    expected = (
+        ElasticNet(0.1, l1_ratio=0.3, tol=1e-12).fit(StandardScaler().fit_transform(X), Y).coef_
+    )
     np.testing.assert_allclose(final / 6**0.5, expected, atol=1e-8)
 
 
@@ -216,9 +235,13 @@ def test_chooses_among_alphas():
 def test_pipeline_in_a_grid_search():
     halves = [(np.arange(200), np.arange(200, 400))]
     search = GridSearchCV(
-        make_pipeline(StandardScaler(), gi.GDRegressor()), {"gdregressor__alpha": [5, 0.01]}, cv=halves
+        make_pipeline(StandardScaler(), gi.GDRegressor()),
+        {"gdregressor__alpha": [5, 0.01]},
+        cv=halves,
     )
-    assert search.set_params(refit=False).fit(np.r_[X, X], np.r_[Y, Y]).best_params_ == {"gdregressor__alpha": 0.01}
+    assert search.set_params(refit=False).fit(np.r_[X, X], np.r_[Y, Y]).best_params_ == {
+        "gdregressor__alpha": 0.01
+    }
 
 
 def test_loss_as_a_function():
@@ -230,14 +253,20 @@ def test_loss_as_a_function():
 
 def test_robust_loss_resists_outliers():
     y = Y + 300 * (np.arange(200) % 25 == 0)
-    clean, robust = gi.GDRegressor().fit(X, Y).summary(), gi.GDRegressor("huber").fit(X, y).summary()
+    clean, robust = (
+        gi.GDRegressor().fit(X, Y).summary(),
+        gi.GDRegressor("huber").fit(X, y).summary(),
+    )
     assert (np.abs(robust.estimate - clean.estimate) < 2 * robust.stderr).all()
     assert (robust.stderr < 2 * clean.stderr).all()
 
 
 def test_poisson_loss_predicts_counts():
     counts = np.random.default_rng(0).poisson(np.exp((X - 3) @ BETA / 2 + 2))
-    fitted, glm = gi.GDRegressor("poisson").fit(X, counts), sm.Poisson(counts, sm.add_constant(X)).fit(disp=0)
+    fitted, glm = (
+        gi.GDRegressor("poisson").fit(X, counts),
+        sm.Poisson(counts, sm.add_constant(X)).fit(disp=0),
+    )
     assert (np.abs(fitted.coef_ - glm.params[1:]) < glm.bse[1:]).all()
     np.testing.assert_allclose(fitted.predict(X), glm.predict(), rtol=0.1)
 

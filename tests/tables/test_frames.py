@@ -55,7 +55,10 @@ def test_swapped_columns_are_refused(fitted):
     ("change", "message"),
     [
         ({"a": FRAME.a.astype(str)}, "'a' held numbers in fit, but now holds text"),
-        ({"a": pd.date_range("2020", periods=200)}, "'a' held numbers in fit, but now holds datetime"),
+        (
+            {"a": pd.date_range("2020", periods=200)},
+            "'a' held numbers in fit, but now holds datetime",
+        ),
         ({"size": FRAME["size"].cat.codes}, "'size' held text in fit, but now holds numbers"),
     ],
 )
@@ -88,11 +91,15 @@ def test_row_labels(fitted):
             gi.GDRegressor().fit(FRAME, *arguments)
         with pytest.raises(ValueError, match="index in another order"):
             fitted.score(FRAME, *arguments)
-    assert fitted.score(FRAME, Y) == pytest.approx(1 - np.mean((Y - fitted.predict(FRAME)) ** 2) / np.var(Y))
+    assert fitted.score(FRAME, Y) == pytest.approx(
+        1 - np.mean((Y - fitted.predict(FRAME)) ** 2) / np.var(Y)
+    )
     with pytest.warns(gi.InferenceWarning, match="matched by position"):
         gi.GDRegressor().fit(FRAME.set_axis(range(1, 201)), Y.set_axis(range(2, 202)))
     # As after a transformer that drops the labels of a training split.
-    np.testing.assert_array_equal(gi.GDRegressor().fit(FRAME, Y.set_axis(range(0, 400, 2))).coef_, fitted.coef_)
+    np.testing.assert_array_equal(
+        gi.GDRegressor().fit(FRAME, Y.set_axis(range(0, 400, 2))).coef_, fitted.coef_
+    )
 
 
 @pytest.mark.parametrize(("dtype", "kind"), [("boolean", "b"), ("Int64", "i")])
@@ -102,23 +109,33 @@ def test_nullable_labels_keep_their_kind(dtype, kind):
 
 @pytest.mark.parametrize("origin", [2460000.5, 1e15, 2**24 - 2])
 def test_a_small_step_far_from_zero_is_no_rounding(origin):
-    near, far = (gi.GDRegressor().fit(FRAME.assign(b=start + (FRAME.b > 0)), Y) for start in (0.0, origin))
+    near, far = (
+        gi.GDRegressor().fit(FRAME.assign(b=start + (FRAME.b > 0)), Y) for start in (0.0, origin)
+    )
     pd.testing.assert_frame_equal(far.summary(), near.summary())
 
 
 def test_a_sum_rounded_to_float32_is_collinear():
-    single = FRAME[["a", "b"]].astype(np.float32).assign(total=lambda f: f.a + f.b, other=np.arange(200) % 7)
+    single = (
+        FRAME[["a", "b"]]
+        .astype(np.float32)
+        .assign(total=lambda f: f.a + f.b, other=np.arange(200) % 7)
+    )
     with pytest.warns(gi.InferenceWarning, match="'a', 'b', 'total' are duplicates"):
         assert list(gi.GDRegressor().fit(single, Y).summary().dropna().index) == ["other"]
 
 
 def test_too_many_levels_are_refused_by_name():
     with pytest.raises(ValueError, match="'shop' has 6,000 levels"):
-        gi.GDRegressor().fit(pd.DataFrame({"shop": pd.Categorical(np.arange(6000))}), np.arange(6000))
+        gi.GDRegressor().fit(
+            pd.DataFrame({"shop": pd.Categorical(np.arange(6000))}), np.arange(6000)
+        )
 
 
 def test_selectors_choose_among_the_columns(fitted):
-    assert fitted.feature_importances_[:2] == pytest.approx([np.ptp([0, *fitted.coef_[:2]]), abs(fitted.coef_[2])])
+    assert fitted.feature_importances_[:2] == pytest.approx(
+        [np.ptp([0, *fitted.coef_[:2]]), abs(fitted.coef_[2])]
+    )
     pipeline = make_pipeline(SelectFromModel(gi.GDRegressor()), gi.GDRegressor()).fit(FRAME, Y)
     assert list(pipeline[0].get_feature_names_out()) == ["shop", "a"]
     direct = gi.GDRegressor().fit(FRAME[["shop", "a"]], Y)
@@ -127,4 +144,8 @@ def test_selectors_choose_among_the_columns(fitted):
 
 def test_tags():
     plain, counts = get_tags(gi.GDRegressor()), get_tags(gi.GDRegressor("poisson"))
-    assert plain.input_tags.categorical and counts.target_tags.positive_only and not plain.target_tags.positive_only
+    assert (
+        plain.input_tags.categorical
+        and counts.target_tags.positive_only
+        and not plain.target_tags.positive_only
+    )

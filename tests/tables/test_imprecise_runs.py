@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import gdinfer as gi
-from gdinfer.diagnostics.flags import Flag
+from gdinfer._flags import Flag
 from gdinfer.inference.run import unreported
 from gdinfer.tables import debiasing, selection
 

@@ -40,10 +40,14 @@ def test_log_odds_with_a_strong_binary_feature_are_those_of_maximum_likelihood()
     fitted, model = gi.GDClassifier().fit(X, y), sm.Logit(1 * y, sm.add_constant(X))
     summary, plain = fitted.summary(intercept=True), model.fit(disp=0)
     expected = np.c_[plain.params, plain.bse, plain.conf_int()]
-    np.testing.assert_allclose(summary[["estimate", "stderr", "lower", "upper"]], expected, atol=1e-6)
+    np.testing.assert_allclose(
+        summary[["estimate", "stderr", "lower", "upper"]], expected, atol=1e-6
+    )
     assert set(summary.units) == {"log-odds"} and summary.attrs["errors"] == "classical"
     robust = fitted.summary(errors="robust", intercept=True).stderr
-    np.testing.assert_allclose(robust, model.fit(disp=0, cov_type="HC0").bse, rtol=0.02)  # HC3 adds the leverage
+    np.testing.assert_allclose(
+        robust, model.fit(disp=0, cov_type="HC0").bse, rtol=0.02
+    )  # HC3 adds the leverage
 
 
 def test_a_two_by_two_table_gets_half_a_count_in_each_cell():
@@ -56,7 +60,9 @@ def test_a_two_by_two_table_gets_half_a_count_in_each_cell():
 def multinomial_evidence(X, y):
     table = Standardised.of(X)
     basis, indicators = Basis.of(table, Spectrum.of(table.A)), np.eye(y.max() + 1)[y, 1:]
-    return likelihood_evidence(Likelihood(basis, indicators, np.ones(len(y)), np.zeros(len(y)), False))[0]
+    return likelihood_evidence(
+        Likelihood(basis, indicators, np.ones(len(y)), np.zeros(len(y)), False)
+    )[0]
 
 
 def test_penalised_multinomial_fit_maximises_jeffreys_posterior():
@@ -64,7 +70,9 @@ def test_penalised_multinomial_fit_maximises_jeffreys_posterior():
     X = features(rng, 60, 2)
     y = (np.c_[np.zeros(60), X] + rng.gumbel(size=(60, 3))).argmax(1)
     model = sm.MNLogit(y, sm.add_constant(X))
-    best = optimize.minimize(lambda b: -model.loglike(b) - np.linalg.slogdet(-model.hessian(b))[1] / 2, np.zeros(6)).x
+    best = optimize.minimize(
+        lambda b: -model.loglike(b) - np.linalg.slogdet(-model.hessian(b))[1] / 2, np.zeros(6)
+    ).x
     evidence = multinomial_evidence(X, y)
     np.testing.assert_allclose(evidence.estimate.ravel(), best, atol=1e-3)
     stderr = np.sqrt(np.linalg.inv(-model.hessian(best)).diagonal())
@@ -74,8 +82,15 @@ def test_penalised_multinomial_fit_maximises_jeffreys_posterior():
 def test_log_odds_cover_with_four_rows_per_feature():
     rng, shares = np.random.default_rng(seed(0)), []
     for _ in range(20):
-        X, beta = np.c_[features(rng, 320, 40), rng.random((320, 40)) < 0.3], rng.normal(size=80) / 5
-        summary = gi.GDClassifier(max_steps=16).fit(X, rng.random(320) < special.expit(X @ beta)).summary()
+        X, beta = (
+            np.c_[features(rng, 320, 40), rng.random((320, 40)) < 0.3],
+            rng.normal(size=80) / 5,
+        )
+        summary = (
+            gi.GDClassifier(max_steps=16)
+            .fit(X, rng.random(320) < special.expit(X @ beta))
+            .summary()
+        )
         shares.append(covered(summary, beta).mean())
     # Firth's penalty shrinks the estimates but not Wald's errors, so coverage is above the level, and at most 0.97.
     assert_mean(shares, 0.96, slack=0.01)
@@ -89,7 +104,9 @@ def test_a_group_that_is_all_positive_is_named_and_harms_no_other_column(level):
     with pytest.warns(gi.InferenceWarning, match="'group=c' separate"):
         summary = gi.GDClassifier().fit(frame, y).summary()
     rest = frame[frame.group != level]
-    reference = sm.Logit(1 * y[rest.index], np.c_[rest.x, np.ones(400), rest.group == "b"]).fit(disp=0)
+    reference = sm.Logit(1 * y[rest.index], np.c_[rest.x, np.ones(400), rest.group == "b"]).fit(
+        disp=0
+    )
     assert abs(summary.estimate["x"] - reference.params.iloc[0]) < 0.25 * reference.bse.iloc[0]
     assert list(summary.note == "separates") == [False, level == "a", True]
     lower, upper = summary.loc["group=c", ["lower", "upper"]]
@@ -107,7 +124,11 @@ def test_a_group_with_no_counts_has_no_lower_bound():
     rng = np.random.default_rng(0)
     X = np.c_[features(rng, n=5), np.arange(200) < 20]
     with pytest.warns(gi.InferenceWarning, match="columns 'x5' separate"):
-        summary = gi.GDRegressor("poisson").fit(X, rng.poisson(np.exp(1 + X[:, 0] / 2)) * (1 - X[:, 5])).summary()
+        summary = (
+            gi.GDRegressor("poisson")
+            .fit(X, rng.poisson(np.exp(1 + X[:, 0] / 2)) * (1 - X[:, 5]))
+            .summary()
+        )
     assert -np.inf == summary.lower["x5"] < summary.upper["x5"] < 0
 
 
@@ -118,7 +139,9 @@ def test_overdispersed_counts_with_an_offset():
     fitted = gi.GDRegressor("poisson").fit(X, y, offset=offset)
     model = sm.GLM(y, sm.add_constant(X), sm.families.Poisson(), offset=offset)
     classical, plain = fitted.summary(errors="classical", intercept=True), model.fit()
-    np.testing.assert_allclose(classical[["estimate", "stderr"]], np.c_[plain.params, plain.bse], atol=1e-6)
+    np.testing.assert_allclose(
+        classical[["estimate", "stderr"]], np.c_[plain.params, plain.bse], atol=1e-6
+    )
     with pytest.warns(gi.InferenceWarning, match="robust.*times their mean"):
         default = fitted.summary(intercept=True)
     assert set(default.units) == {"log rate ratio"}
@@ -158,7 +181,9 @@ def test_robust_errors_are_hc2_with_the_freedom_of_bell_and_mccaffrey():
     np.testing.assert_allclose(summary.stderr, ols.HC2_se)
     np.testing.assert_allclose(fitted.summary(errors="classical").stderr, ols.bse[1:])
     residual = np.eye(200) - design @ reach
-    spectra = [np.linalg.eigvalsh(residual * (row**2 / residual.diagonal()) @ residual) for row in reach]
+    spectra = [
+        np.linalg.eigvalsh(residual * (row**2 / residual.diagonal()) @ residual) for row in reach
+    ]
     freedom = [values.sum() ** 2 / (values @ values) for values in spectra]
     np.testing.assert_allclose(summary.upper, ols.params + stats.t.ppf(0.975, freedom) * ols.HC2_se)
     with pytest.raises(ValueError, match="errors must be"):
@@ -183,13 +208,19 @@ def test_robust_errors_of_a_wide_table_follow_the_noise():
     for _ in range(10):
         X = rng.normal(size=(200, 250))
         fitted = gi.GDRegressor(treatment="independent").fit(X, X[:, 0] * rng.normal(size=200))
-        ratios.append((fitted.summary(errors="robust").stderr / fitted.summary(errors="classical").stderr)[:2] ** 2)
+        ratios.append(
+            (fitted.summary(errors="robust").stderr / fitted.summary(errors="classical").stderr)[:2]
+            ** 2
+        )
     assert_mean(ratios, [3, 1])  # E x⁴ / (E x²)² for the column that sets the noise
 
 
 def test_longley_with_its_intercept():
     data = sm.datasets.longley.load_pandas()
-    fitted, ols = gi.GDRegressor().fit(data.exog, data.endog), sm.OLS(data.endog, sm.add_constant(data.exog)).fit()
+    fitted, ols = (
+        gi.GDRegressor().fit(data.exog, data.endog),
+        sm.OLS(data.endog, sm.add_constant(data.exog)).fit(),
+    )
     summary = fitted.summary(intercept=True)
     expected = np.c_[ols.params, ols.bse, ols.pvalues]
     np.testing.assert_allclose(summary[["estimate", "stderr", "pvalue"]], expected, rtol=1e-7)
@@ -200,7 +231,9 @@ def test_longley_with_its_intercept():
 def test_an_intercept_that_indicators_of_every_level_absorb_has_no_interval():
     rng = np.random.default_rng(0)
     X = np.c_[features(rng, n=3), np.eye(3)[np.arange(200) % 3]]
-    summary = quiet_summary(gi.GDRegressor().fit(X, X @ BETA + rng.normal(size=200)), intercept=True)
+    summary = quiet_summary(
+        gi.GDRegressor().fit(X, X @ BETA + rng.normal(size=200)), intercept=True
+    )
     assert list(summary.dropna().index) == ["x0", "x1", "x2"]
 
 
@@ -230,7 +263,10 @@ def test_slight_noise_is_no_exact_fit():
 @pytest.mark.parametrize("loss", ["huber", "tukey"])
 def test_robust_losses_take_their_scale_from_the_residuals(loss, signal):
     rng = np.random.default_rng(0)
-    X, norm = features(rng), {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}[loss]
+    X, norm = (
+        features(rng),
+        {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}[loss],
+    )
     y = signal * X @ BETA + rng.normal(size=200) + 80 * (np.arange(200) < 20)
     fitted, reference = gi.GDRegressor(loss).fit(X, y), sm.RLM(y, sm.add_constant(X), norm).fit()
     summary = fitted.summary(errors="classical", intercept=True)

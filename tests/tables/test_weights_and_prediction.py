@@ -32,7 +32,9 @@ def test_weighted_least_squares_whatever_the_scale_of_the_weights():
 
 
 def test_rows_of_weight_zero_are_absent():
-    padded = gi.GDRegressor().fit(np.r_[X, 100 * X], np.r_[Y, -Y], sample_weight=np.repeat([1, 0], 200))
+    padded = gi.GDRegressor().fit(
+        np.r_[X, 100 * X], np.r_[Y, -Y], sample_weight=np.repeat([1, 0], 200)
+    )
     np.testing.assert_array_equal(padded.coef_, gi.GDRegressor().fit(X, Y).coef_)
 
 
@@ -42,17 +44,25 @@ def test_a_table_of_counts_is_the_rows_that_it_counts():
     fitted = gi.GDClassifier().fit(cells, labels, sample_weight=counts)
     glm = sm.GLM(labels, sm.add_constant(cells), sm.families.Binomial(), freq_weights=counts).fit()
     summary = fitted.summary(intercept=True)
-    np.testing.assert_allclose(summary[["estimate", "stderr"]], np.c_[glm.params, glm.bse], atol=1e-5)
+    np.testing.assert_allclose(
+        summary[["estimate", "stderr"]], np.c_[glm.params, glm.bse], atol=1e-5
+    )
     assert (np.abs(summary.coef - glm.params) < glm.bse).all()
 
 
 def test_survey_weights_do_not_shrink_the_errors_of_log_odds():
     rng = np.random.default_rng(0)
-    X, weights, offset = rng.normal(size=(1000, 2)), rng.integers(500, 5000, 1000), rng.normal(size=1000)
+    X, weights, offset = (
+        rng.normal(size=(1000, 2)),
+        rng.integers(500, 5000, 1000),
+        rng.normal(size=1000),
+    )
     y = 1 * (rng.random(1000) < special.expit(X[:, 0] + offset))
     with pytest.warns(gi.InferenceWarning, match="weights may not count rows"):
         summary = gi.GDClassifier().fit(X, y, weights, offset).summary(intercept=True)
-    model = sm.GLM(y, sm.add_constant(X), sm.families.Binomial(), var_weights=weights, offset=offset)
+    model = sm.GLM(
+        y, sm.add_constant(X), sm.families.Binomial(), var_weights=weights, offset=offset
+    )
     reference = model.fit(cov_type="HC0")
     np.testing.assert_allclose(summary.estimate, reference.params, atol=1e-6)
     np.testing.assert_allclose(summary.stderr, reference.bse, rtol=0.02)  # HC3 adds the leverage
@@ -113,8 +123,12 @@ def test_preconditioning_leaves_the_ridge_penalty_as_it_is():
     table, objective = Standardised.of(X), Objective.of("squared", y, ("squared",))
     coordinates = Coordinates.rotated(Spectrum.of(table.A), y[:, None], False)
     assert coordinates.stretch.min() < 1e-3
-    descent = objective.descent(X.shape, coordinates.squared_norm, 600, 1e-6 * coordinates.stretch, 0.0)
-    final = gi.cross_validate(descent, coordinates.design, objective.y, folds=200).predictions[-1, 0]
+    descent = objective.descent(
+        X.shape, coordinates.squared_norm, 600, 1e-6 * coordinates.stretch, 0.0
+    )
+    final = gi.cross_validate(descent, coordinates.design, objective.y, folds=200).predictions[
+        -1, 0
+    ]
     scaled = StandardScaler().fit_transform(X)
     expected = Ridge(200 * 1e-6, solver="svd").fit(scaled[1:], objective.y[1:]).predict(scaled[:1])
     assert final == pytest.approx(expected.item(), abs=1e-5)
@@ -126,7 +140,11 @@ def test_prediction_intervals_cover(case):
     for _ in range(25):
         X = rng.normal(size=(1200, n))
         index = X.sum(1) / n**0.5
-        y = rng.poisson(np.exp(index / 2 + 2)) if case == "counts" else index + rng.exponential(size=1200)
+        y = (
+            rng.poisson(np.exp(index / 2 + 2))
+            if case == "counts"
+            else index + rng.exponential(size=1200)
+        )
         fitted = gi.GDRegressor("poisson" if case == "counts" else "squared").fit(X[:200], y[:200])
         lower, upper = fitted.predict_interval(X[200:]).T
         shares.append([np.mean(y[200:] < lower), np.mean(y[200:] > upper)])

@@ -9,8 +9,8 @@ from jax import Array
 
 from gdinfer._arguments import numeric, require_finite, traced
 from gdinfer._kernels import quotient, root
-from gdinfer.inference.class_strength import Calibration, class_bias
-from gdinfer.inference.debiasing import Evidence
+from gdinfer.intervals.class_strength import Calibration, class_bias
+from gdinfer.intervals.debiasing import Evidence
 
 
 class Unmixed(NamedTuple):
@@ -67,20 +67,35 @@ def _right_inverse(bias: Array, covariance: Array) -> Array:
         return jnp.linalg.inv(bias)
     # Any right inverse is unbiased, so a ridge that guards against a singular covariance costs only a little width.
     ridge = jnp.finfo(bias.dtype).eps ** 0.5 * jnp.diag(covariance)
-    whiten = jnp.linalg.inv(jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(ridge > 0, ridge, 1)))).T
+    whiten = jnp.linalg.inv(
+        jnp.linalg.cholesky(covariance + jnp.diag(jnp.where(ridge > 0, ridge, 1)))
+    ).T
     basis, triangle = jnp.linalg.qr((bias @ whiten).T)
     return whiten @ basis @ jnp.linalg.inv(triangle).T
 
 
-def _one_step(debiased: Array, covariance: Array, scores: Any, bias: Any, scale: Array, known: Any) -> Unmixed:
+def _one_step(
+    debiased: Array, covariance: Array, scores: Any, bias: Any, scale: Array, known: Any
+) -> Unmixed:
     estimated = None if known is None else class_bias(known, debiased, scores)
     bias = bias if estimated is None else estimated.value
     resolved = _independent_rows(bias, jnp)
     inverse = jnp.where(resolved, _right_inverse(bias, covariance), jnp.nan)
-    estimate, spread, squares = debiased @ inverse, inverse.T @ covariance @ inverse, scale[:, None] ** 2
+    estimate, spread, squares = (
+        debiased @ inverse,
+        inverse.T @ covariance @ inverse,
+        scale[:, None] ** 2,
+    )
     variance = squares * jnp.diag(spread)
     if estimated is None:
-        return Unmixed(estimate, root(variance), jnp.zeros_like(variance[:1]), jnp.zeros_like(variance), bias, resolved)
+        return Unmixed(
+            estimate,
+            root(variance),
+            jnp.zeros_like(variance[:1]),
+            jnp.zeros_like(variance),
+            bias,
+            resolved,
+        )
 
     # Complete the square in a coefficient's own value. The others are estimates, whose noise is taken out again.
     errors, eye = estimated.relative_errors(inverse), jnp.eye(len(bias), dtype=bias.dtype)
@@ -88,7 +103,9 @@ def _one_step(debiased: Array, covariance: Array, scores: Any, bias: Any, scale:
     own = jnp.diag(crossed)
     slopes = quotient(crossed, own[:, None])
     others = errors - crossed[:, :, None] * slopes[:, None]
-    leak = jnp.einsum("ja,lab,jb->jl", estimate, others, estimate) - squares * (others * spread).sum((1, 2))
+    leak = jnp.einsum("ja,lab,jb->jl", estimate, others, estimate) - squares * (
+        others * spread
+    ).sum((1, 2))
     resolved &= ((errors * spread).sum((1, 2)) <= jnp.diag(spread)).all()
     noise = root(variance + jnp.maximum(leak, 0))
     return Unmixed(estimate, noise, root(own)[None], estimate @ (slopes - eye).T, bias, resolved)
@@ -97,10 +114,18 @@ def _one_step(debiased: Array, covariance: Array, scores: Any, bias: Any, scale:
 def unmix(path: Evidence, bias: Array | None, known: Calibration | None) -> Unmixed:
     """For every step, with the given (T, k*, k) bias or else with the one that `known` estimates."""
     if path.flags.ndim > 1:
-        return jax.vmap(unmix, (0, None, 0 if known is not None and known.pull.ndim > 2 else None))(path, bias, known)
+        return jax.vmap(unmix, (0, None, 0 if known is not None and known.pull.ndim > 2 else None))(
+            path, bias, known
+        )
     debiased, covariance, scores = path.debiased, path.covariance, path.scores
     if path.outputs is None:
         assert scores is not None
-        debiased, covariance, scores = debiased[..., None], path.sigma[:, None, None] ** 2, scores[..., None]
+        debiased, covariance, scores = (
+            debiased[..., None],
+            path.sigma[:, None, None] ** 2,
+            scores[..., None],
+        )
     assert covariance is not None
-    return jax.vmap(_one_step, (0, 0, 0, 0, None, None))(debiased, covariance, scores, bias, path.scale, known)
+    return jax.vmap(_one_step, (0, 0, 0, 0, None, None))(
+        debiased, covariance, scores, bias, path.scale, known
+    )

@@ -8,9 +8,10 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import traced
+from gdinfer._flags import SPOILS_INTERVALS
 from gdinfer._kernels import quotient, root
-from gdinfer.diagnostics.flags import SPOILS_INTERVALS, describe, warn
-from gdinfer.inference.debiasing import Evidence
+from gdinfer._reporting import describe, warn
+from gdinfer.intervals.debiasing import Evidence
 
 
 def feature_pvalues(evidence: Evidence) -> Array:
@@ -27,7 +28,9 @@ def _pvalues(evidence: Evidence) -> Array:
     k: Any = 1
     freedom = evidence.freedom
     if evidence.outputs is None:
-        squares = jnp.where(evidence.debiased == 0, 0, evidence.debiased / evidence.sigma[..., None]) ** 2
+        squares = (
+            jnp.where(evidence.debiased == 0, 0, evidence.debiased / evidence.sigma[..., None]) ** 2
+        )
     else:
         # Outputs that repeat a combination of the others add no evidence, and no degree of freedom.
         assert evidence.covariance is not None
@@ -41,5 +44,7 @@ def _pvalues(evidence: Evidence) -> Array:
     if freedom is None:
         pvalues = jax.scipy.special.gammaincc(k / 2, squares / 2)
     else:  # Hotelling's law, which is Student's for one output
-        pvalues = jax.scipy.special.betainc((freedom - k + 1) / 2, k / 2, freedom / (freedom + squares))
+        pvalues = jax.scipy.special.betainc(
+            (freedom - k + 1) / 2, k / 2, freedom / (freedom + squares)
+        )
     return jnp.where(evidence.flags[..., None] & SPOILS_INTERVALS == 0, pvalues, jnp.nan)

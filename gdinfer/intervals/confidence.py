@@ -10,13 +10,14 @@ from jax import Array
 from scipy import special
 
 from gdinfer._arguments import cast_floats, parameter, positive, traced
+from gdinfer._flags import SPOILS_INTERVALS, Flag
 from gdinfer._functions import static
 from gdinfer._kernels import quotient
-from gdinfer.diagnostics.flags import SPOILS_INTERVALS, Flag, describe, steps_text, warn
-from gdinfer.inference.debiasing import Evidence
-from gdinfer.inference.metrics import least_step
-from gdinfer.inference.strength import SignalStrength
-from gdinfer.inference.unmixing import Unmixed, bias_matrices, unmix
+from gdinfer._reporting import describe, steps_text, warn
+from gdinfer._steps import least_step
+from gdinfer.intervals.debiasing import Evidence
+from gdinfer.intervals.strength import SignalStrength
+from gdinfer.intervals.unmixing import Unmixed, bias_matrices, unmix
 
 _DETECTABLE = 3.5  # standard errors by which b²σ*² must exceed 0; every step of a run is a chance to pass by luck
 _MOST_FEEDBACK = 0.9  # beyond this, it is the signal that makes the iterate follow the debiased one
@@ -57,11 +58,15 @@ class Intervals:
     @property
     def width(self) -> Array:
         """(T,), the mean width over the coefficients that have an interval."""
-        return jnp.nanmean(self.upper - self.lower, axis=tuple(range(self.valid.ndim, self.lower.ndim)))
+        return jnp.nanmean(
+            self.upper - self.lower, axis=tuple(range(self.valid.ndim, self.lower.ndim))
+        )
 
     def best_step(self) -> Any:
         """The valid step, counted from 1, of least mean width."""
-        return least_step(self.width, self.valid, self.steps, "The warnings from `intervals` say why.")
+        return least_step(
+            self.width, self.valid, self.steps, "The warnings from `intervals` say why."
+        )
 
     def __repr__(self) -> str:
         shape, note = getattr(self.estimate, "shape", None), ", up to sign" * self.up_to_sign
@@ -70,7 +75,9 @@ class Intervals:
 
 def require_level(level: Any) -> float:
     if traced(level) or np.ndim(level) or not 0 < level < 1:
-        raise ValueError(f"level must be a Python number between 0 and 1, such as 0.95, but is {level!r}.")
+        raise ValueError(
+            f"level must be a Python number between 0 and 1, such as 0.95, but is {level!r}."
+        )
     return float(level)
 
 
@@ -90,7 +97,9 @@ def bias_uncertainty(path: Evidence, strength: SignalStrength) -> Array:
 
 
 @jax.jit
-def fieller(estimate: Array, noise: Array, uncertainty: Array, quantile: Array) -> tuple[Array, Array]:
+def fieller(
+    estimate: Array, noise: Array, uncertainty: Array, quantile: Array
+) -> tuple[Array, Array]:
     """The bounds of {μ: |estimate − μ| ≤ quantile · √(noise² + (uncertainty · μ)²)}.
 
     The delta method would put the estimate in μ's place, which overcovers small coefficients and
@@ -98,14 +107,18 @@ def fieller(estimate: Array, noise: Array, uncertainty: Array, quantile: Array) 
     """
     size, room = jnp.abs(estimate), 1 - (quantile * uncertainty) ** 2
     far = size + quantile * jnp.sqrt((size * uncertainty) ** 2 + room * noise**2)
-    inner = jnp.where((room > 0) | (size > quantile * noise), (size**2 - (quantile * noise) ** 2) / far, -jnp.inf)
+    inner = jnp.where(
+        (room > 0) | (size > quantile * noise), (size**2 - (quantile * noise) ** 2) / far, -jnp.inf
+    )
     outer = jnp.where(room > 0, far / room, jnp.inf)
     unknown = jnp.isnan(estimate + noise + uncertainty)
     inner, outer = jnp.where(unknown, jnp.nan, inner), jnp.where(unknown, jnp.nan, outer)
     return jnp.where(estimate >= 0, inner, -outer), jnp.where(estimate >= 0, outer, -inner)
 
 
-def make_intervals(path: Evidence, points: Array, level: float, bias: Any, strength: Any, sign: Any) -> Intervals:
+def make_intervals(
+    path: Evidence, points: Array, level: float, bias: Any, strength: Any, sign: Any
+) -> Intervals:
     level = require_level(level)
     if (bias is None) == (strength is None):
         raise ValueError(
@@ -116,8 +129,12 @@ def make_intervals(path: Evidence, points: Array, level: float, bias: Any, stren
     steps, calibration = path.flags.shape[-1], getattr(strength, "calibration", None)
     if sign is not None:
         if bias is not None or calibration is not None:
-            raise ValueError("A known bias, or one from the multinomial model, has its own sign. Drop sign.")
-        sign = parameter(sign, "sign", lambda s: (np.abs(s) == 1) & (s.shape in ((), (steps,))), "1 or -1")
+            raise ValueError(
+                "A known bias, or one from the multinomial model, has its own sign. Drop sign."
+            )
+        sign = parameter(
+            sign, "sign", lambda s: (np.abs(s) == 1) & (s.shape in ((), (steps,))), "1 or -1"
+        )
     if isinstance(strength, SignalStrength):
         strength.require_fits(path, needs_data=sign is None)
     if bias is not None and path.outputs:
@@ -160,59 +177,101 @@ def _energy_test(path: Evidence, points: Array) -> tuple[Evidence, Array]:
         growth = jnp.ones_like(stderr)
     spread = growth * (2 / n + (2 / path.freedom if path.freedom else 0)) ** 0.5
     # The energy is skewed as a χ² variable is, whose cube root is close to normal.
-    least = jnp.maximum(((1 + _DETECTABLE * spread / 3 - spread**2 / 9) ** 3 - 1) / spread, _DETECTABLE)
+    least = jnp.maximum(
+        ((1 + _DETECTABLE * spread / 3 - spread**2 / 9) ** 3 - 1) / spread, _DETECTABLE
+    )
     noise = 0 if path.signal_energy_noise is None else path.signal_energy_noise
     shown = (path.signal_energy > least * jnp.hypot(growth * stderr, noise)).cumsum(-1) > 0
     resolved = shown & (path.signal_energy > _DETECTABLE * jnp.hypot(stderr, noise))
     return dataclasses.replace(path, signal_energy_stderr=growth * stderr), resolved
 
 
-def _divided(path: Evidence, points: Array, bias: Any, strength: Any, sign: Any) -> tuple[Unmixed, Array]:
+def _divided(
+    path: Evidence, points: Array, bias: Any, strength: Any, sign: Any
+) -> tuple[Unmixed, Array]:
     """For one output: the estimate, and its distance from 0 in standard errors, which needs no bias."""
     dtype, resolved = path.sigma.dtype, jnp.array(True)
     if bias is None:
         if sign is None and getattr(strength, "pull", None) is not None and path.scores is not None:
             sign = jnp.where(strength.alignment(path.debiased, path.scores) < 0, -1, 1)
-        value = jnp.asarray(strength.value if isinstance(strength, SignalStrength) else strength, dtype)
-        bias = jnp.sqrt(jnp.maximum(path.signal_energy, 0)) / value[..., None] * (1 if sign is None else sign)
+        value = jnp.asarray(
+            strength.value if isinstance(strength, SignalStrength) else strength, dtype
+        )
+        bias = (
+            jnp.sqrt(jnp.maximum(path.signal_energy, 0))
+            / value[..., None]
+            * (1 if sign is None else sign)
+        )
         path, resolved = _energy_test(path, points.reshape(path.debiased.shape))
     bias = jnp.broadcast_to(bias.astype(dtype), path.sigma.shape)
-    noise, b, zero = path.sigma[..., None] * path.scale[..., None, :], bias[..., None], jnp.zeros((), dtype)
-    uncertainty = bias_uncertainty(path, strength)[..., None] if isinstance(strength, SignalStrength) else zero
+    noise, b, zero = (
+        path.sigma[..., None] * path.scale[..., None, :],
+        bias[..., None],
+        jnp.zeros((), dtype),
+    )
+    uncertainty = (
+        bias_uncertainty(path, strength)[..., None]
+        if isinstance(strength, SignalStrength)
+        else zero
+    )
     estimate = jnp.where(b == 0, jnp.nan, path.debiased / b)
     score = jnp.where((path.debiased == 0) & (noise == 0), 0, jnp.abs(path.debiased) / noise)
-    return Unmixed(estimate, jnp.abs(noise / b), uncertainty, zero, bias, resolved & jnp.isfinite(bias)), score
+    return Unmixed(
+        estimate, jnp.abs(noise / b), uncertainty, zero, bias, resolved & jnp.isfinite(bias)
+    ), score
 
 
 def _only_output(path: Evidence) -> Evidence:
     """A path of `outputs=1` without that axis."""
-    names = ("debiased", "sigma", "signal_energy", "signal_energy_stderr", "signal_energy_noise", "scores")
-    return dataclasses.replace(path, outputs=None, **{name: getattr(path, name)[..., 0] for name in names})
+    names = (
+        "debiased",
+        "sigma",
+        "signal_energy",
+        "signal_energy_stderr",
+        "signal_energy_noise",
+        "scores",
+    )
+    return dataclasses.replace(
+        path, outputs=None, **{name: getattr(path, name)[..., 0] for name in names}
+    )
 
 
 @jax.jit
 @jax.default_matmul_precision("highest")
-def _intervals(path: Evidence, points: Array, quantile: Array, bias: Any, strength: Any, sign: Any) -> Intervals:
+def _intervals(
+    path: Evidence, points: Array, quantile: Array, bias: Any, strength: Any, sign: Any
+) -> Intervals:
     calibration = cast_floats(getattr(strength, "calibration", None), path.sigma.dtype)
     if calibration is None and (bias is None or path.outputs is None):
-        found, score = _divided(_only_output(path) if path.outputs else path, points, bias, strength, sign)
+        found, score = _divided(
+            _only_output(path) if path.outputs else path, points, bias, strength, sign
+        )
         estimate, noise, uncertainty, shift, score = (x[..., None] for x in (*found[:4], score))
         matrix = found.bias[..., None, None]
     else:
         estimate, noise, uncertainty, shift, matrix, _ = found = unmix(path, bias, calibration)
-        score = jnp.where(estimate == 0, 0, jnp.abs(estimate) / jnp.hypot(noise, uncertainty * shift))
+        score = jnp.where(
+            estimate == 0, 0, jnp.abs(estimate) / jnp.hypot(noise, uncertainty * shift)
+        )
     stderr, lower, upper = noise, estimate - quantile * noise, estimate + quantile * noise
     if isinstance(strength, SignalStrength):
-        lower, upper = (bound - shift for bound in fieller(estimate + shift, noise, uncertainty, quantile))
+        lower, upper = (
+            bound - shift for bound in fieller(estimate + shift, noise, uncertainty, quantile)
+        )
         stderr = jnp.hypot(noise, (estimate + shift) * uncertainty)
     stderr, lower, upper = (
-        jnp.where(jnp.isinf(noise), side * noise, x) for side, x in ((1, stderr), (-1, lower), (1, upper))
+        jnp.where(jnp.isinf(noise), side * noise, x)
+        for side, x in ((1, stderr), (-1, lower), (1, upper))
     )
     if path.freedom is None:
         pvalue = jax.lax.erfc(score / 2**0.5)
     else:
-        pvalue = jax.scipy.special.betainc(path.freedom / 2, 0.5, path.freedom / (path.freedom + score**2))
-    unknown = (path.flags & Flag.DIVERGED != 0)[..., None, None] | jnp.isnan(path.scale)[..., None, :, None]
+        pvalue = jax.scipy.special.betainc(
+            path.freedom / 2, 0.5, path.freedom / (path.freedom + score**2)
+        )
+    unknown = (path.flags & Flag.DIVERGED != 0)[..., None, None] | jnp.isnan(path.scale)[
+        ..., None, :, None
+    ]
     arrays = [
         jnp.where(unknown, jnp.nan, x)
         for x in (jnp.where(jnp.isnan(noise), jnp.nan, estimate), stderr, lower, upper, pvalue)
@@ -246,9 +305,15 @@ def _explain(path: Evidence, intervals: Intervals) -> None:
         warn(
             f"At {steps_text(unbounded, path.steps)}: the signal strength is too uncertain to bound the "
             "coefficients, so the intervals are infinite. Use a lower level, or "
-            + ("feature_pvalues()." if (path.outputs or 1) > 1 else "signal_strength=1.0 for the direction alone.")
+            + (
+                "feature_pvalues()."
+                if (path.outputs or 1) > 1
+                else "signal_strength=1.0 for the direction alone."
+            )
         )
-    collinear = np.flatnonzero(np.isnan(np.asarray(path.scale)).reshape(-1, path.scale.shape[-1]).any(0))
+    collinear = np.flatnonzero(
+        np.isnan(np.asarray(path.scale)).reshape(-1, path.scale.shape[-1]).any(0)
+    )
     if collinear.size:
         warn(
             f"Columns {np.array2string(collinear, threshold=20, separator=', ')} of A are constant or collinear "

@@ -36,7 +36,11 @@ class Data(NamedTuple):
 def _as(array: Any, dtype: Any) -> Any:
     if isinstance(array, Array) and array.dtype == dtype and not array.weak_type:
         return array
-    return jnp.asarray(array, dtype) if isinstance(array, Array) else jax.device_put(np.asarray(array, dtype))
+    return (
+        jnp.asarray(array, dtype)
+        if isinstance(array, Array)
+        else jax.device_put(np.asarray(array, dtype))
+    )
 
 
 def design_matrix(A: Any) -> Array:
@@ -47,7 +51,9 @@ def design_matrix(A: Any) -> Array:
             "Reshape a single feature to (m, 1); use jax.vmap for a stack of data sets."
         )
     if 0 in A.shape:
-        raise ValueError(f"A is empty: its shape is {A.shape}. It needs at least one row and one column.")
+        raise ValueError(
+            f"A is empty: its shape is {A.shape}. It needs at least one row and one column."
+        )
     return _as(A, float_dtype(A))
 
 
@@ -55,7 +61,9 @@ def vector(value: Any, name: str, size: int, unit: str, dtype: Any) -> Array:
     """A vector of `size` floats. A single column is flattened."""
     value = numeric(value, name)
     if value.shape not in ((size,), (size, 1)):
-        raise ValueError(f"{name} has shape {value.shape}, but needs one value per {unit}: shape ({size},).")
+        raise ValueError(
+            f"{name} has shape {value.shape}, but needs one value per {unit}: shape ({size},)."
+        )
     return _as(value, dtype) if value.ndim == 1 else _as(value, dtype)[:, 0]
 
 
@@ -78,7 +86,9 @@ def vector_or_sampler(value: Any, name: str) -> Any:
         return as_function(value, name)
     value = numeric(value, name)
     if value.ndim not in (1, 2) or not value.size:
-        raise ValueError(f"{name} must be a vector, a matrix or a sampler (key, shape), but has shape {value.shape}.")
+        raise ValueError(
+            f"{name} must be a vector, a matrix or a sampler (key, shape), but has shape {value.shape}."
+        )
     require_finite(value, name)
     return jnp.asarray(value, float_dtype(value))
 
@@ -112,7 +122,9 @@ def prepare(descent: Descent, A: Any, y: Any, init: Any, weights: Any, key: Any)
     if weights is not None:
         weights = numeric(weights, "weights")
         if weights.shape not in ((m,), (descent.steps, m)):
-            raise ValueError(f"weights has shape {weights.shape}, but must have ({m},) or ({descent.steps}, {m}).")
+            raise ValueError(
+                f"weights has shape {weights.shape}, but must have ({m},) or ({descent.steps}, {m})."
+            )
         if not traced(weights) and (np.asarray(weights) < 0).any():
             raise ValueError("weights has negative entries. Every weight must be at least 0.")
         weights = _as(weights, A.dtype)

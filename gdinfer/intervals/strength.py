@@ -11,10 +11,10 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import cast_floats, count, require_finite, traced
-from gdinfer.inference.class_strength import Calibration, fit_classes
-from gdinfer.inference.correlated import ColumnSpace, Correlated, invert, require_design
-from gdinfer.inference.debiasing import Evidence
-from gdinfer.inference.inputs import design_matrix, vector
+from gdinfer.descent.inputs import design_matrix, vector
+from gdinfer.intervals.class_strength import Calibration, fit_classes
+from gdinfer.intervals.debiasing import Evidence
+from gdinfer.intervals.designs import ColumnSpace, Correlated, invert, require_design
 from gdinfer.models import Model, is_multi_index, is_multinomial, require_model
 
 _FAILURES = (
@@ -57,7 +57,9 @@ class SignalStrength:
         if self.calibration is not None:
             (n, k), m = self.calibration.pull.shape[-2:], self.calibration.scores.shape[-2]
             if k > (path.outputs or 1):
-                raise ValueError(f"{k + 1} classes need a descent with outputs={k} or more, for intervals.")
+                raise ValueError(
+                    f"{k + 1} classes need a descent with outputs={k} or more, for intervals."
+                )
             if path.scores is None:
                 raise ValueError("This path was saved without its scores. Run infer again.")
         elif self.pull is not None and needs_data and path.scores is not None:
@@ -66,7 +68,9 @@ class SignalStrength:
             return
         if (m, n) != (path.scores.shape[path.flags.ndim], path.scale.shape[-1]):
             remedy = " Or give sign." * (self.calibration is None)
-            raise ValueError(f"This signal strength is from other data. Estimate it on the path's A and y.{remedy}")
+            raise ValueError(
+                f"This signal strength is from other data. Estimate it on the path's A and y.{remedy}"
+            )
 
     def alignment(self, debiased: Array, scores: Array) -> Array:
         """By step, the covariance of the contrast with a new row's debiased prediction, which has the sign of b."""
@@ -124,7 +128,9 @@ def signal_strength(
             "features. Give Correlated(covariance=...), or keep fewer features."
         )
     if is_multinomial(model):
-        result, failure = _estimate_classes(model, A, y, design, intercept, _class_count(model, y, classes) - 1)
+        result, failure = _estimate_classes(
+            model, A, y, design, intercept, _class_count(model, y, classes) - 1
+        )
         remedy = "feature_pvalues() needs no signal strength."
     elif classes is not None:
         raise ValueError("classes is for models.multinomial() only. Drop it.")
@@ -134,7 +140,9 @@ def signal_strength(
     if not traced(failure) and failure:
         require_finite(A, "A")
         require_finite(y, "y")
-        raise ValueError(f"The signal strength cannot be estimated: {_FAILURES[int(failure) - 1]}. {remedy}")
+        raise ValueError(
+            f"The signal strength cannot be estimated: {_FAILURES[int(failure) - 1]}. {remedy}"
+        )
     return result
 
 
@@ -142,7 +150,9 @@ def _require_one_response(model: Model, dtype: Any) -> None:
     def draw(key: Array) -> Any:
         return model.respond(jnp.zeros(2, dtype), model.draw_noise(key, 2, dtype))
 
-    if model.mean is None and getattr(jax.eval_shape(draw, jax.random.key(0)), "shape", None) != (2,):
+    if model.mean is None and getattr(jax.eval_shape(draw, jax.random.key(0)), "shape", None) != (
+        2,
+    ):
         raise ValueError(
             "The signal strength comes from one number per row, and this model gives several. Pass a Model of one "
             "of its responses, and that column as y."
@@ -157,7 +167,9 @@ def _class_count(model: Model, y: Array, classes: int | None) -> int:
     if classes is None:
         classes = shape[0] + 1 if shape else max(int(np.max(np.asarray(y))) + 1, 2)
     if shape not in ((), (count(classes, "classes", 2) - 1,)):
-        raise ValueError(f"The model has {shape[0]} intercepts, but {classes} classes need {classes - 1}.")
+        raise ValueError(
+            f"The model has {shape[0]} intercepts, but {classes} classes need {classes - 1}."
+        )
     if not traced(y) and (classes > len(y) or not np.array_equal(np.unique(y), np.arange(classes))):
         raise ValueError(
             f"The multinomial model needs each of the labels 0 to {classes - 1} in y, and no others. "
@@ -176,8 +188,12 @@ def _estimate_classes(
     fit = fit_classes(A, y, k, design, given)
     value = jnp.sqrt(jnp.diag(fit.gram))
     stderr = jnp.linalg.norm(jnp.diagonal(fit.gram_errors, axis1=1, axis2=2), axis=0) / (2 * value)
-    failure = jnp.select([~jnp.isin(y, jnp.arange(k + 1)).all(), ~fit.detected, ~fit.solved], [4, 2, 3], 0)
-    result = SignalStrength(value, stderr, fit.intercept, gram=fit.gram, calibration=fit.calibration)
+    failure = jnp.select(
+        [~jnp.isin(y, jnp.arange(k + 1)).all(), ~fit.detected, ~fit.solved], [4, 2, 3], 0
+    )
+    result = SignalStrength(
+        value, stderr, fit.intercept, gram=fit.gram, calibration=fit.calibration
+    )
     return jax.tree.map(lambda x: jnp.where(failure > 0, jnp.nan, x), result), failure
 
 
@@ -199,7 +215,9 @@ def _moment(A: Array, y: Array, design: Correlated | None, centre: bool) -> _Mom
         noise = left @ left / space.freedom
         influence = y**2 - left**2 / (share * jnp.maximum(1 - space.leverage, share / 10))
         null = 2 * (1 - share) * noise**2 / (share * m)
-        return _Moment((y @ y - left @ left - space.rank * noise) / m, influence, null, null / share)
+        return _Moment(
+            (y @ y - left @ left - space.rank * noise) / m, influence, null, null / share
+        )
     pulled = y @ A
     if design is None:
         pushed, own = A @ pulled, jnp.einsum("ij,ij->i", A, A)
@@ -237,7 +255,9 @@ class _Curve(NamedTuple):
     slope: Array
 
 
-def _curve(response: Callable[[Array], Array], strengths: Array, intercept: Array, goal: Array | None) -> _Curve:
+def _curve(
+    response: Callable[[Array], Array], strengths: Array, intercept: Array, goal: Array | None
+) -> _Curve:
     """Gaussian integrals by the midpoint rule. With a `goal` for the mean, the intercept is solved for."""
     nodes = np.linspace(-7.5, 7.5, 500, dtype=strengths.dtype)
     weights = np.exp(-(nodes**2) / 2) / np.exp(-(nodes**2) / 2).sum()
@@ -247,10 +267,14 @@ def _curve(response: Callable[[Array], Array], strengths: Array, intercept: Arra
 
     c = jnp.zeros_like(strengths) + intercept
     if goal is not None:
-        rising = jnp.where(jnp.diff(response(jnp.array([-3.0, 3.0], strengths.dtype)))[0] >= 0, 1, -1)
+        rising = jnp.where(
+            jnp.diff(response(jnp.array([-3.0, 3.0], strengths.dtype)))[0] >= 0, 1, -1
+        )
 
         def halve(i: Array, x: Array) -> Array:
-            return x - rising * jnp.sign(values(jnp.sinh(x)) @ weights - goal) * jnp.ldexp(jnp.ones_like(x), 3 - i)
+            return x - rising * jnp.sign(values(jnp.sinh(x)) @ weights - goal) * jnp.ldexp(
+                jnp.ones_like(x), 3 - i
+            )
 
         c = jnp.sinh(jax.lax.fori_loop(0, 32, halve, jnp.zeros_like(strengths)))
     found = values(c)
@@ -260,7 +284,9 @@ def _curve(response: Callable[[Array], Array], strengths: Array, intercept: Arra
     return _Curve(jnp.where(jnp.abs(slope) <= rounding, 0, slope**2), mean, c, slope)
 
 
-def _invert(model: Model, A: Array, y: Array, design: Correlated | None, centre: bool) -> tuple[Any, ...]:
+def _invert(
+    model: Model, A: Array, y: Array, design: Correlated | None, centre: bool
+) -> tuple[Any, ...]:
     """Return the estimate, the failure's number or 0, and how far the mean of y is off, in standard errors."""
     m, response = len(y), _mean_response(model, A.dtype)
     moment = _moment(A, y, design, centre)
@@ -270,16 +296,28 @@ def _invert(model: Model, A: Array, y: Array, design: Correlated | None, centre:
     above = ~(coarse < moment.value)
     low = grid[jnp.maximum(above.argmax() - 1, 0)]
     fine = low * (grid[1] / grid[0]) ** jnp.linspace(0, 1, 33, dtype=A.dtype)
-    value = jnp.interp(jnp.sqrt(moment.value), jnp.sqrt(_curve(response, fine, model.intercept, goal).moment), fine)
+    value = jnp.interp(
+        jnp.sqrt(moment.value), jnp.sqrt(_curve(response, fine, model.intercept, goal).moment), fine
+    )
 
     # The delta method, with derivatives over a step of 1%, or of one standard error of the mean.
     mean_stderr = y.std() / m**0.5
     near = value * jnp.array([1, 0.99, 1.01, 1], A.dtype)
-    goals = None if goal is None else goal + mean_stderr * jnp.array([0, 0, 0, -0.1], A.dtype) * jnp.sign(goal)
+    goals = (
+        None
+        if goal is None
+        else goal + mean_stderr * jnp.array([0, 0, 0, -0.1], A.dtype) * jnp.sign(goal)
+    )
     local = _curve(response, near, model.intercept, goals)
     by_strength = (local.moment[2] - local.moment[1]) / (0.02 * value)
-    by_mean = 0 if goals is None else jnp.nan_to_num((local.moment[3] - local.moment[0]) / (goals[3] - goals[0]), nan=0)
-    variance = jnp.maximum(jnp.var(moment.influence - by_mean * y) / m - moment.overcount, moment.null_variance)
+    by_mean = (
+        0
+        if goals is None
+        else jnp.nan_to_num((local.moment[3] - local.moment[0]) / (goals[3] - goals[0]), nan=0)
+    )
+    variance = jnp.maximum(
+        jnp.var(moment.influence - by_mean * y) / m - moment.overcount, moment.null_variance
+    )
     offset = jnp.abs(local.mean[0] - y.mean()) / mean_stderr
 
     crossings = jnp.sum(above[1:] != above[:-1])
@@ -306,4 +344,6 @@ def _estimate(
     if intercept is not None:
         return result, failure
     refit = (offset > 3) & (failure != 1)
-    return jax.lax.cond(refit, lambda: _invert(model, A, y, design, True)[:2], lambda: (result, failure))
+    return jax.lax.cond(
+        refit, lambda: _invert(model, A, y, design, True)[:2], lambda: (result, failure)
+    )

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._functions import static
-from gdinfer.inference.correlated import ColumnSpace, Correlated, invert
+from gdinfer.intervals.designs import ColumnSpace, Correlated, invert
 
 
 class Debiased(NamedTuple):
@@ -61,9 +61,15 @@ class Evidence:
             )
 
 
-def residual_freedom(design: Correlated | None, shape: tuple[int, ...], intercept: bool) -> int | None:
+def residual_freedom(
+    design: Correlated | None, shape: tuple[int, ...], intercept: bool
+) -> int | None:
     """The rows left to estimate the noise from, where the covariance is unknown."""
-    return None if design is None or design.covariance is not None else max(shape[0] - shape[1] - intercept, 0)
+    return (
+        None
+        if design is None or design.covariance is not None
+        else max(shape[0] - shape[1] - intercept, 0)
+    )
 
 
 class Geometry(NamedTuple):
@@ -93,21 +99,33 @@ class Geometry(NamedTuple):
         space = ColumnSpace.of(A, intercept)
         # (AᵀA)⁻¹ d/n estimates Σ⁻¹, which puts σ and the scale in the units of the other designs.
         return cls(
-            jnp.where(space.identified, jnp.sqrt((space.solver**2).sum(1) * space.freedom / n), jnp.nan), space=space
+            jnp.where(
+                space.identified, jnp.sqrt((space.solver**2).sum(1) * space.freedom / n), jnp.nan
+            ),
+            space=space,
         )
 
-    def debias(self, A: Array, point: Array, scores: Array, correction: Array, freedom: int | None) -> Debiased:
+    def debias(
+        self, A: Array, point: Array, scores: Array, correction: Array, freedom: int | None
+    ) -> Debiased:
         """Debias the (k, n) point with R and AᵀR. With `space`, R was solved from tr PK in place of τ̃."""
         (m, n), space = A.shape, self.space
         if space is not None:
             estimates = point - space.freedom * (scores @ space.basis) @ space.solver.T
             scores, fitted = n * space.remove(scores), estimates @ A.T
             total = (fitted**2).mean(1) - space.intercept * fitted.mean(1) ** 2
-            share, spread = space.rank * space.freedom / (m * n), jnp.sqrt(2 / space.rank + 2 / space.freedom)
+            share, spread = (
+                space.rank * space.freedom / (m * n),
+                jnp.sqrt(2 / space.rank + 2 / space.freedom),
+            )
         else:
-            estimates = point - (correction if self.precision is None else correction @ self.precision)
+            estimates = point - (
+                correction if self.precision is None else correction @ self.precision
+            )
             estimates = estimates * jnp.nan if freedom == 0 else estimates
-            total = (estimates * (estimates if self.covariance is None else estimates @ self.covariance)).mean(1)
+            total = (
+                estimates * (estimates if self.covariance is None else estimates @ self.covariance)
+            ).mean(1)
             share, spread = jnp.ones((), A.dtype), jnp.asarray((2 / n) ** 0.5, A.dtype)
         covariance = scores @ scores.T / n
         noise = share * jnp.diag(covariance)

@@ -21,8 +21,8 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from gdinfer.inference.correlated import Correlated
-from gdinfer.inference.debiasing import Geometry
+from gdinfer.intervals.debiasing import Geometry
+from gdinfer.intervals.designs import Correlated
 from gdinfer.models import class_probabilities
 
 _NODES = 4096
@@ -71,7 +71,9 @@ def _nodes(k: int) -> np.ndarray:
     ratio = 2.0
     for _ in range(60):
         ratio = (1 + ratio) ** (1 / (k + 1))
-    half = special.ndtri((0.5 + np.outer(np.arange(1, _NODES // 2 + 1), ratio ** -np.arange(1.0, k + 1))) % 1)
+    half = special.ndtri(
+        (0.5 + np.outer(np.arange(1, _NODES // 2 + 1), ratio ** -np.arange(1.0, k + 1))) % 1
+    )
     half = half @ np.linalg.inv(np.linalg.cholesky(half.T @ half / len(half))).T
     return np.concatenate([half, -half])
 
@@ -98,7 +100,9 @@ def _row_errors(index: Array, chances: Array, fitted: Array, m: int) -> tuple[Ar
     def moments(own: tuple[Array, Array]) -> tuple[Array, Array]:
         indicator, chance = own
         products = (indicator - fitted)[:, :, None] * index[:, None]
-        terms = jnp.concatenate([products.reshape(len(index), -1), jnp.broadcast_to(indicator, index.shape)], 1)
+        terms = jnp.concatenate(
+            [products.reshape(len(index), -1), jnp.broadcast_to(indicator, index.shape)], 1
+        )
         return chance @ terms, (chance * terms.T) @ terms
 
     mean, square = (x.sum(0) / len(index) for x in jax.lax.map(moments, (centred, chances.T)))
@@ -112,7 +116,11 @@ def _solve(improve: Any, start: tuple[Array, Array]) -> tuple[tuple[Array, Array
     def advance(state: Any) -> Any:
         rounds, old, _ = state
         new = improve(old)
-        return rounds + 1, new, jnp.abs(new[0] - old[0]).max() / new[0].max() + jnp.abs(new[1] - old[1]).max()
+        return (
+            rounds + 1,
+            new,
+            jnp.abs(new[0] - old[0]).max() / new[0].max() + jnp.abs(new[1] - old[1]).max(),
+        )
 
     first = (0, start, jnp.array(jnp.inf, start[0].dtype))
     _, found, change = jax.lax.while_loop(
@@ -121,7 +129,9 @@ def _solve(improve: Any, start: tuple[Array, Array]) -> tuple[tuple[Array, Array
     return found, change <= 1e-4
 
 
-def fit_classes(A: Array, labels: Array, k: int, design: Correlated | None, intercept: Array | None) -> ClassFit:
+def fit_classes(
+    A: Array, labels: Array, k: int, design: Correlated | None, intercept: Array | None
+) -> ClassFit:
     """Estimate S, and the intercepts unless they are given."""
     (m, n), eye = A.shape, jnp.eye(k, dtype=A.dtype)
     indicators = (labels[:, None] == jnp.arange(1, k + 1)).astype(A.dtype)
@@ -143,9 +153,13 @@ def fit_classes(A: Array, labels: Array, k: int, design: Correlated | None, inte
     floor = jnp.minimum(jnp.sqrt(2 * spread), 0.02 * m / rank)
     energy = (unit @ vectors * jnp.maximum(values, floor)) @ (unit @ vectors).T
     # The cube root of a χ² variable is close to normal.
-    detected = jnp.cbrt(1 + values.mean()) > 1 - 2 * spread / (9 * k) + _DETECTABLE * jnp.sqrt(2 * spread / (9 * k))
+    detected = jnp.cbrt(1 + values.mean()) > 1 - 2 * spread / (9 * k) + _DETECTABLE * jnp.sqrt(
+        2 * spread / (9 * k)
+    )
 
-    def improve(guess: tuple[Array, Array], energy: Array = energy, shares: Array = shares) -> tuple[Array, Array]:
+    def improve(
+        guess: tuple[Array, Array], energy: Array = energy, shares: Array = shares
+    ) -> tuple[Array, Array]:
         gram, offset = guess[0], guess[1] if intercept is None else intercept
         if intercept is None:  # first, since the two updates would chase each other if made at once
             _, chances, slope = _population(gram, offset)
@@ -161,28 +175,44 @@ def fit_classes(A: Array, labels: Array, k: int, design: Correlated | None, inte
     crossed, share_errors = _row_errors(index, chances, (space is not None) * index @ slope / 2, m)
     pairs = jnp.einsum("ia,jb->abij", unit, unit).reshape(-1, k, k) * jnp.sqrt(spread / 2)
     halves = jnp.concatenate([crossed @ slope, pairs])
-    crossed, share_errors = jnp.concatenate([crossed, 0 * pairs]), jnp.pad(share_errors, ((0, k * k), (0, 0)))
+    crossed, share_errors = (
+        jnp.concatenate([crossed, 0 * pairs]),
+        jnp.pad(share_errors, ((0, k * k), (0, 0))),
+    )
 
     def flat(guess: Array, energy: Array, shares: Array) -> tuple[Array, Array]:
         parts = guess[: k * k].reshape(k, k), guess[k * k :]
-        return jnp.concatenate([x.ravel() for x in improve(parts, energy, shares)]), _population(*parts)[2]
+        return jnp.concatenate([x.ravel() for x in improve(parts, energy, shares)]), _population(
+            *parts
+        )[2]
 
     found = jnp.concatenate([gram.ravel(), offset])
-    (by_guess, by_energy, by_shares), (slope_by_guess, _, _) = jax.jacfwd(flat, (0, 1, 2))(found, energy, shares)
+    (by_guess, by_energy, by_shares), (slope_by_guess, _, _) = jax.jacfwd(flat, (0, 1, 2))(
+        found, energy, shares
+    )
     pushed = jnp.einsum("gij,pij->gp", by_energy, halves + halves.mT) + by_shares @ share_errors.T
     errors = jnp.linalg.solve(jnp.eye(len(found), dtype=A.dtype) - by_guess, pushed).T
-    gram_errors, slope_errors = errors[:, : k * k].reshape(-1, k, k), jnp.einsum("ijg,pg->pij", slope_by_guess, errors)
+    gram_errors, slope_errors = (
+        errors[:, : k * k].reshape(-1, k, k),
+        jnp.einsum("ijg,pg->pij", slope_by_guess, errors),
+    )
 
     # The Fisher information of the labels, less what the regression holds, bounds B⊥; Γ's own error adds a little.
     means = chances[:, 1:].mean(0)
-    held = slope @ jnp.linalg.solve(jnp.diag(means) - jnp.outer(means, means) - (space is not None) * energy, slope)
+    held = slope @ jnp.linalg.solve(
+        jnp.diag(means) - jnp.outer(means, means) - (space is not None) * energy, slope
+    )
     bound, product = (freedom * (slope - held) + held) / n, slope @ gram
     blur = share * energy / rank + share * noise * spread
     gain = jnp.linalg.solve(product @ bound @ product.T + blur, product @ bound).T
     gain_errors = gain @ (crossed - slope_errors @ gram - slope @ gram_errors)
     doubt = bound - gain @ product @ bound
-    calibration = Calibration(pull, own.scores.T, total, slope, gain, doubt, slope_errors, gain_errors)
-    return ClassFit(gram, gram_errors, offset, calibration, detected, solved & jnp.isfinite(gain_errors).all())
+    calibration = Calibration(
+        pull, own.scores.T, total, slope, gain, doubt, slope_errors, gain_errors
+    )
+    return ClassFit(
+        gram, gram_errors, offset, calibration, detected, solved & jnp.isfinite(gain_errors).all()
+    )
 
 
 class ClassBias(NamedTuple):
@@ -205,4 +235,6 @@ def class_bias(known: Calibration, debiased: Array, scores: Array) -> ClassBias:
     left = scores - known.scores @ shared
     rest = known.gain @ (known.pull.T @ debiased - known.total @ shared)
     errors = known.slope_errors @ shared + known.gain_errors @ rest
-    return ClassBias(known.slope @ shared + rest, errors, known.doubt, left.T @ left / len(debiased))
+    return ClassBias(
+        known.slope @ shared + rest, errors, known.doubt, left.T @ left / len(debiased)
+    )

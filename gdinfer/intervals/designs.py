@@ -34,8 +34,14 @@ class Correlated:
             return
         covariance = numeric(self.covariance, "covariance")
         object.__setattr__(self, "covariance", covariance)
-        if covariance.ndim != 2 or covariance.shape[0] != covariance.shape[1] or not covariance.size:
-            raise ValueError(f"covariance must be a square matrix, but has shape {covariance.shape}.")
+        if (
+            covariance.ndim != 2
+            or covariance.shape[0] != covariance.shape[1]
+            or not covariance.size
+        ):
+            raise ValueError(
+                f"covariance must be a square matrix, but has shape {covariance.shape}."
+            )
         if not traced(covariance):
             _require_positive_definite(np.asarray(covariance, float))
 
@@ -53,7 +59,9 @@ def _require_positive_definite(covariance: np.ndarray) -> None:
     require_finite(covariance, "covariance")
     spread = np.sqrt(np.abs(np.diag(covariance)))
     if (np.abs(covariance - covariance.T) > 1e-5 * np.outer(spread, spread)).any():
-        raise ValueError("covariance is not symmetric. Pass the covariance itself, not a factor of it.")
+        raise ValueError(
+            "covariance is not symmetric. Pass the covariance itself, not a factor of it."
+        )
     try:
         singular = (np.diag(np.linalg.cholesky(covariance)) < 1e-6 * spread).any()
     except np.linalg.LinAlgError:
@@ -67,9 +75,13 @@ def _require_positive_definite(covariance: np.ndarray) -> None:
 
 def require_design(design: Any, n: int) -> None:
     if design is not None and not isinstance(design, Correlated):
-        raise TypeError(f"design must be None, for independent entries, or Correlated(...), but is {design!r}.")
+        raise TypeError(
+            f"design must be None, for independent entries, or Correlated(...), but is {design!r}."
+        )
     if design is not None and design.covariance is not None and len(design.covariance) != n:
-        raise ValueError(f"covariance has shape {design.covariance.shape}, but A has {n} columns. They must match.")
+        raise ValueError(
+            f"covariance has shape {design.covariance.shape}, but A has {n} columns. They must match."
+        )
 
 
 def invert(covariance: Array) -> Array:
@@ -105,7 +117,13 @@ class ColumnSpace(NamedTuple):
         kept = values > values[-1] * eps * (10 + len(values) ** 0.5)
         solver = unit[:, None] * vectors * jnp.where(kept, jax.lax.rsqrt(values), 0)
         identified = jnp.where(kept, 0, vectors**2).sum(1) < jnp.sqrt(eps)
-        return cls(centred @ solver, solver, identified, kept.sum().astype(A.dtype), jnp.asarray(intercept, A.dtype))
+        return cls(
+            centred @ solver,
+            solver,
+            identified,
+            kept.sum().astype(A.dtype),
+            jnp.asarray(intercept, A.dtype),
+        )
 
     @property
     def freedom(self) -> Array:

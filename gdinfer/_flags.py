@@ -1,0 +1,135 @@
+"""What can be wrong with a step, and how to say it."""
+
+import enum
+
+
+class Flag(enum.IntFlag):
+    """The bits of `Path.flags` and `Theory.flags`.
+
+    Attributes:
+        DIVERGED: The loss blew up, or something is not finite.
+        OSCILLATING: The iterates swing back and forth without settling.
+        LOSS_JUMPS: The derivative of the loss jumps.
+        UPDATE_JUMPS: The prox or the optimiser's update jumps.
+        COUPLED: The update mixes coordinates, beyond a few norms or sums.
+        BAD_TARGETS: y is outside what the loss accepts.
+        BAD_SCALE: A is not scaled as assumed.
+        STRONGLY_CORRELATED: The columns of A are far from independent.
+        CORRELATED: The columns of A are not independent. The risk may still be close.
+        FLAT: The mean curvature is not clearly positive, in some direction. The risk still holds.
+        KINK: Autodiff is wrong at an exact 0. Derivatives were taken beside it, so all results hold.
+        WRONG_COVARIANCE: A does not match the covariance given to `Correlated`. The risk still holds.
+        UNRESOLVED: With `Correlated`, a step so far had no curvature to measure the matrices by.
+        POOR_APPROXIMATION: The memory has too few slots.
+        COARSE_INTERVALS: It has too few for the intervals. The risk still holds.
+        NOISY: A few terms dominate τ or ρ, so that their sampling error spoils the risk.
+        NOISY_INTERVALS: Negative curvature has amplified the sampling error of τ. The risk may still be close.
+        FITTED_START: `init` looks fitted to this A.
+        IDENTICAL_UNITS: Two outputs have the same coefficients and gradient. The risk still holds.
+        LARGE_HEAD: The head has too many numbers to count as known.
+        BAD_LABELS: The multinomial loss was given labels outside 0…k.
+        OPTIMIZER_JUMPS: Set with UPDATE_JUMPS where the optimiser is the cause.
+        NEEDS_SIZE: State evolution met an update that depends on n, and was not told n.
+        OTHER_DATA: A `State` was given another A than it started with.
+        MEMORY_FULL: A traced `step` went past the end of an exact memory.
+    """
+
+    DIVERGED = 1
+    OSCILLATING = 2
+    LOSS_JUMPS = 4
+    UPDATE_JUMPS = 8
+    COUPLED = 16
+    BAD_TARGETS = 32
+    BAD_SCALE = 64
+    STRONGLY_CORRELATED = 128
+    CORRELATED = 256
+    FLAT = 512
+    KINK = 1024
+    WRONG_COVARIANCE = 2048
+    UNRESOLVED = 4096
+    POOR_APPROXIMATION = 8192
+    COARSE_INTERVALS = 2**14
+    NOISY = 2**15
+    NOISY_INTERVALS = 2**16
+    FITTED_START = 2**17
+    IDENTICAL_UNITS = 2**18
+    LARGE_HEAD = 2**19
+    BAD_LABELS = 2**20
+    OPTIMIZER_JUMPS = 2**21
+    NEEDS_SIZE = 2**22
+    OTHER_DATA = 2**23
+    MEMORY_FULL = 2**24
+
+
+UNSTABLE = Flag.DIVERGED | Flag.OSCILLATING
+SPOILS_INTERVALS = sum(flag for flag in Flag if flag is not Flag.KINK)
+SPOILS_ALL = SPOILS_INTERVALS - (
+    Flag.CORRELATED
+    | Flag.FLAT
+    | Flag.WRONG_COVARIANCE
+    | Flag.COARSE_INTERVALS
+    | Flag.NOISY_INTERVALS
+    | Flag.IDENTICAL_UNITS
+)
+
+ERRORS = {
+    Flag.BAD_TARGETS: "y is outside what the loss accepts. The logistic loss takes labels -1 and +1, so pass "
+    "2 * y - 1 for 0/1 labels; the Poisson loss takes counts of at least 0.",
+    Flag.BAD_LABELS: "The multinomial loss takes whole-number labels from 0 to outputs, and y has others. With c "
+    "classes set outputs=c - 1, and number them with numpy.unique(y, return_inverse=True)[1].",
+    Flag.OTHER_DATA: "This state was started on another A. A run must keep its data; for new data, start anew.",
+    Flag.COUPLED: "The update couples coordinates through more than a few norms or sums, as a preconditioning "
+    "matrix, L-BFGS or smoothing across features do, and the theory then fails. Use an update that treats features "
+    "separately or shares only norms, or use cross_validate for the risk.",
+    Flag.NEEDS_SIZE: "The update depends on a norm or sum over all n coordinates, and a sampler does not tell n. "
+    "Give signal as a vector of the real length.",
+    Flag.LOSS_JUMPS: "The derivative of the loss jumps, as for the absolute, quantile or hinge loss, or a ReLU. "
+    "Autodiff misses a jump, so tau would be wrong. Use a smooth stand-in: losses.pseudo_huber, smoothed_quantile or "
+    "logistic, and jax.nn.softplus or gelu for ReLU. Or use cross_validate for the risk.",
+    Flag.OPTIMIZER_JUMPS: "The optimiser's update jumps at step after step, as a sign does. Autodiff misses a jump, "
+    "so rho would be wrong. Use a smooth optimiser such as optax.adam, or tanh for the sign. Or use cross_validate "
+    "for the risk.",
+    Flag.UPDATE_JUMPS: "The prox's update jumps, as a hard threshold does. Autodiff misses a jump, so rho would be "
+    "wrong. Use a continuous one such as prox.l1; with prox.mcp or prox.scad, lower the step size or raise gamma.",
+}
+_CORRELATED = (
+    "The columns of A do not look independent with mean 0 and equal variance, so the intervals do not hold and "
+    "the risk may be off. Standardise the columns and pass design=gdinfer.Correlated(); gdinfer.check_design(A) "
+    "gives details."
+)
+CAUSES = ERRORS | {
+    Flag.DIVERGED: "Descent diverged. Lower the step size.",
+    Flag.OSCILLATING: "Descent oscillates without settling, and the estimates drift from the truth. "
+    "Lower the step size.",
+    Flag.BAD_SCALE: "A is not scaled as assumed: its entries must have variance 1/n. "
+    "Standardise the columns and divide by sqrt(n).",
+    Flag.STRONGLY_CORRELATED: _CORRELATED,
+    Flag.CORRELATED: _CORRELATED,
+    Flag.FLAT: "The mean curvature of the loss is near 0, singular or negative, so the intervals do not hold; the risk "
+    "does. Use other steps or fewer outputs, start nearer to the signal, or widen the quadratic part of the loss.",
+    Flag.WRONG_COVARIANCE: "A does not match the covariance given, so the intervals do not hold; the risk does. "
+    "Give the covariance of a row of sqrt(n) * A, with centred columns, or give none.",
+    Flag.UNRESOLVED: "The mean curvature of the loss vanished at a step, so the correlated form cannot measure "
+    "rho from there on. Widen the quadratic part of the loss, or use cross_validate for the risk.",
+    Flag.POOR_APPROXIMATION: "The memory has too few slots for this run, whose Onsager matrices change too abruptly. "
+    'Give memory= more slots, such as 96, or "exact".',
+    Flag.COARSE_INTERVALS: "The memory has too few slots for the intervals; the risk holds. "
+    'Give memory= more slots, such as 96, or "exact".',
+    Flag.NOISY: "A few terms dominate the Onsager matrices, so the risk and the intervals may be far off. "
+    "Descent is too steep somewhere: lower the step size or the momentum, raise an adaptive optimiser's eps or "
+    "a concave penalty's gamma, start further from a saddle, or use cross_validate for the risk.",
+    Flag.NOISY_INTERVALS: "The sampling error of the Onsager matrix tau has grown large, as it does while descent "
+    "leaves a saddle, so the intervals do not hold. Use a better start, such as "
+    "gdinfer.spectral_start, or more samples.",
+    Flag.FITTED_START: "init looks fitted to this A, so the risk would be too low and the intervals wrong. To go on "
+    "from an earlier fit, keep its state: gdinfer.start, then gdinfer.advance. For a spectral start, use "
+    "gdinfer.spectral_start.",
+    Flag.IDENTICAL_UNITS: "Two outputs have the same coefficients and the same gradient, so descent cannot tell "
+    "them apart. The risk holds and the intervals do not. Give init small random values.",
+    Flag.LARGE_HEAD: "The head has too many numbers beside the samples to count as known, so the risk would be too "
+    "low. Keep it under m/40 or sqrt(m) numbers, freeze it with head_rate=0, or use cross_validate.",
+    Flag.MEMORY_FULL: 'A state with memory="exact" has room for the steps of its Descent only, and cannot grow '
+    "inside a compiled loop. Start it with more steps, or with a number of slots.",
+    Flag.KINK: "Autodiff gives a wrong derivative of the loss or prox at a kink at exactly 0, which this run hit. "
+    "Derivatives were taken just beside it, so the results hold. Use jax.nn.softplus or jnp.where to avoid this.",
+}
