@@ -1,13 +1,13 @@
 """Built-in losses: scalar functions `(prediction, target)`.
 
 Any JAX function of that form serves as well. A parameter may be a number or hold one value per row.
+Below, r is the residual: the prediction minus the target.
 
 >>> float(huber(1.0)(3.0, 0.0))
 2.5
 """
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 
 from gdinfer._arguments import parameter, positive
 from gdinfer._functions import Function, as_function
+from gdinfer._types import Numeric, PyTree
 
 
 def _squared(prediction: Array, target: Array) -> Array:
@@ -23,7 +24,7 @@ def _squared(prediction: Array, target: Array) -> Array:
 
 
 def squared() -> Function:
-    """r²/2, where r is the prediction minus the target."""
+    """Half the squared residual, r²/2."""
     return Function({}, _squared, "squared", nonexpansive=True)
 
 
@@ -83,13 +84,17 @@ def _multinomial(prediction: Array, target: Array) -> Array:
         raise ValueError(
             "The multinomial loss takes one label per row. For one-hot rows, pass y.argmax(1)."
         )
-    top = jax.lax.stop_gradient(jnp.maximum(prediction.max(), 0))
-    own = jnp.where(target == jnp.arange(1, len(prediction) + 1), prediction, 0).sum()
-    return top + jnp.log(jnp.exp(-top) + jnp.exp(prediction - top).sum()) - own
+    largest = jax.lax.stop_gradient(jnp.maximum(prediction.max(), 0))
+    label_logit = jnp.where(target == jnp.arange(1, len(prediction) + 1), prediction, 0).sum()
+    normaliser = jnp.exp(-largest) + jnp.exp(prediction - largest).sum()
+    return largest + jnp.log(normaliser) - label_logit
 
 
 def multinomial() -> Function:
-    """The cross-entropy for `Descent(outputs=k)` and labels 0…k. Class 0 is the reference, with logit 0."""
+    """The cross-entropy for `Descent(outputs=k)` and labels 0…k.
+
+    Class 0 is the reference, with logit 0.
+    """
     return Function({}, _multinomial, "multinomial", targets="classes", nonexpansive=True)
 
 
@@ -121,6 +126,10 @@ def tukey(cutoff: ArrayLike = 4.685) -> Function:
     return Function({"cutoff": positive(cutoff, "cutoff")}, _tukey, "tukey")
 
 
+def _quantile_level(value: ArrayLike, name: str) -> Numeric:
+    return parameter(value, name, lambda q: (q > 0) & (q < 1), "between 0 and 1")
+
+
 def _smoothed_quantile(
     prediction: Array, target: Array, quantile: Array, bandwidth: Array
 ) -> Array:
@@ -134,14 +143,56 @@ def smoothed_quantile(quantile: ArrayLike = 0.5, bandwidth: ArrayLike = 0.25) ->
     Its curvature reaches 1/(4 · bandwidth), so the step size must shrink with the bandwidth.
     """
     parameters = {
-        "quantile": parameter(quantile, "quantile", lambda q: (q > 0) & (q < 1), "between 0 and 1"),
+        "quantile": _quantile_level(quantile, "quantile"),
         "bandwidth": positive(bandwidth, "bandwidth"),
     }
     return Function(parameters, _smoothed_quantile, "smoothed_quantile", nonexpansive=True)
 
 
+def _hinge(prediction: Array, target: Array) -> Array:
+    margin = prediction * target
+    return jnp.where(margin >= 1, 0, 1 - margin)
+
+
+def hinge() -> Function:
+    """max(0, 1 − prediction · target), the loss of a support vector machine, for labels −1 and +1.
+
+    Its derivative jumps, so inference needs `folds=`. At the corner the subgradient 0 is used.
+    """
+    return Function({}, _hinge, "hinge", known_continuous=False, targets="signs", kinked=True)
+
+
+def _absolute(prediction: Array, target: Array) -> Array:
+    error = prediction - target
+    return jnp.sign(error) * error  # `jnp.abs` has slope 1 at 0, which would move an exact fit
+
+
+def absolute() -> Function:
+    """|r|, whose minimiser is the conditional median.
+
+    Its derivative jumps, so inference needs `folds=`. At the corner the subgradient 0 is used.
+    """
+    return Function({}, _absolute, "absolute", known_continuous=False, kinked=True)
+
+
+def _quantile(prediction: Array, target: Array, q: Array) -> Array:
+    error = prediction - target
+    slope = jnp.where(error > 0, 1 - q, -q)
+    return jnp.where(error == 0, 0, slope * error)
+
+
+def quantile(q: ArrayLike) -> Function:
+    """The pinball loss max((1 − q) · r, −q · r), whose minimiser is the conditional q-quantile.
+
+    Its derivative jumps, so inference needs `folds=`; `smoothed_quantile` does not. At the corner
+    the subgradient 0 is used.
+    """
+    parameters = {"q": _quantile_level(q, "q")}
+    return Function(parameters, _quantile, "quantile", known_continuous=False, kinked=True)
+
+
 def _single_index(
-    prediction: Array, target: Any, link: Function, base: Function, step: Any = None
+    prediction: Array, target: PyTree, link: Function, base: Function, step: ArrayLike | None = None
 ) -> Array:
     return base(link(prediction), target, step=step)
 

@@ -34,12 +34,16 @@ def l1(strength: ArrayLike) -> Function:
 
 
 def _group_l1(x: Array, step_size: Array, strength: Array) -> Array:
-    threshold, size = step_size * strength, root(jnp.sum(jnp.square(x)))
-    return jnp.where(size < threshold, 0, x - x * quotient(threshold, size))
+    threshold = step_size * strength
+    norm = root(jnp.sum(jnp.square(x)))
+    return jnp.where(norm < threshold, 0, x - x * quotient(threshold, norm))
 
 
 def group_l1(strength: ArrayLike) -> Function:
-    """The penalty strength · ‖row‖ on each feature's row of coefficients, which drops a feature from all outputs."""
+    """The penalty strength · ‖x‖, where x holds one feature's coefficients for all outputs.
+
+    It drops a feature from all outputs at once.
+    """
     return Function(
         {"strength": nonnegative(strength, "strength")},
         _group_l1,
@@ -84,6 +88,23 @@ def box(lower: ArrayLike = -np.inf, upper: ArrayLike = np.inf) -> Function:
     return Function({"lower": low, "upper": high}, _box, "box", kinked=True, nonexpansive=True)
 
 
+def _hard_threshold(x: Array, step_size: Array, strength: Array) -> Array:
+    threshold = root(2 * step_size * strength)
+    return jnp.where(jnp.abs(x) < threshold, 0, x)
+
+
+def hard_threshold(strength: ArrayLike) -> Function:
+    """The penalty of `strength` for each coefficient that is not 0.
+
+    The prox sets x to 0 where |x| < √(2 · step_size · strength), and keeps it elsewhere. It jumps
+    at that threshold, so inference needs `folds=`.
+    """
+    parameters = {"strength": nonnegative(strength, "strength")}
+    return Function(
+        parameters, _hard_threshold, "hard_threshold", known_continuous=False, kinked=True
+    )
+
+
 def _mcp(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
     continuous = step_size < gamma
     inner = _l1(x, step_size, strength) / jnp.where(continuous, 1 - step_size / gamma, 1)
@@ -92,7 +113,10 @@ def _mcp(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
 
 
 def mcp(strength: ArrayLike, gamma: ArrayLike = 3.0) -> Function:
-    """The minimax concave penalty. Its prox jumps, and is refused, unless the step size is below `gamma`."""
+    """The minimax concave penalty.
+
+    Unless the step size is below `gamma` its prox jumps, and inference then needs `folds=`.
+    """
     parameters = {
         "strength": nonnegative(strength, "strength"),
         "gamma": parameter(
@@ -103,24 +127,28 @@ def mcp(strength: ArrayLike, gamma: ArrayLike = 3.0) -> Function:
 
 
 def _scad(x: Array, step_size: Array, strength: Array, gamma: Array) -> Array:
-    size, soft = jnp.abs(x), _l1(x, step_size, strength)
+    size = jnp.abs(x)
+    soft = _l1(x, step_size, strength)
     continuous = step_size < gamma - 1
-    middle = ((gamma - 1) * x - jnp.sign(x) * gamma * step_size * strength) / jnp.where(
-        continuous, gamma - 1 - step_size, 1
-    )
-    smooth = jnp.where(
-        size >= gamma * strength, x, jnp.where(size <= (1 + step_size) * strength, soft, middle)
-    )
+    unpenalised = size >= gamma * strength
+
+    numerator = (gamma - 1) * x - jnp.sign(x) * gamma * step_size * strength
+    middle = numerator / jnp.where(continuous, gamma - 1 - step_size, 1)
+    shrunk = jnp.where(size <= (1 + step_size) * strength, soft, middle)
+    short_step = jnp.where(unpenalised, x, shrunk)
+
     # With a longer step the middle piece is concave, and the minimum lies in one of the outer two.
     soft_cost = (soft - x) ** 2 / 2 + step_size * strength * jnp.abs(soft)
-    flat_wins = (size >= gamma * strength) & (
-        step_size * strength**2 * (gamma + 1) / 2 <= soft_cost
-    )
-    return jnp.where(continuous, smooth, jnp.where(flat_wins, x, soft))
+    flat_cost = step_size * strength**2 * (gamma + 1) / 2
+    long_step = jnp.where(unpenalised & (flat_cost <= soft_cost), x, soft)
+    return jnp.where(continuous, short_step, long_step)
 
 
 def scad(strength: ArrayLike, gamma: ArrayLike = 3.7) -> Function:
-    """The SCAD penalty. Its prox jumps, and is refused, unless the step size is below `gamma` − 1."""
+    """The smoothly clipped absolute deviation (SCAD) penalty.
+
+    Unless the step size is below `gamma` − 1 its prox jumps, and inference then needs `folds=`.
+    """
     parameters = {
         "strength": nonnegative(strength, "strength"),
         "gamma": parameter(
@@ -138,12 +166,11 @@ def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array
         return (z + step_size * strength * slope(z)).astype(x.dtype)
 
     def solve(excess: Callable[[Array], Array], start: Array) -> Array:
-        """Widen a bracket around the start and bisect it. One Newton step gains the remaining digits."""
+        """Widen a bracket around the start, bisect it, and finish with one Newton step."""
 
         def too_short(radius: Array) -> Array:
-            return ((excess(start - radius) > 0) | (excess(start + radius) < 0)) & jnp.isfinite(
-                radius
-            )
+            misses_root = (excess(start - radius) > 0) | (excess(start + radius) < 0)
+            return misses_root & jnp.isfinite(radius)
 
         radius = jax.lax.while_loop(
             lambda r: too_short(r).any(),
@@ -158,14 +185,18 @@ def _from_penalty(x: Array, step_size: Array, penalty: Function, strength: Array
         value, derivative = jax.jvp(excess, (near,), (jnp.ones_like(near),))
         return near - value / derivative
 
-    # Differentiating ρ takes the prox's second derivative, so the root is differentiated implicitly, to any order.
+    # Differentiating ρ takes the prox's second derivative, so the root is differentiated
+    # implicitly, which works to any order.
     return jax.lax.custom_root(
         lambda z: forward(z) - x, x, solve, lambda linear, y: y / linear(jnp.ones_like(y))
     )
 
 
 def from_penalty(penalty: Callable[[Array], Array], strength: ArrayLike = 1.0) -> Function:
-    """The prox of strength · penalty(x), for any twice differentiable scalar `penalty`, found numerically."""
+    """The prox of strength · penalty(x), found numerically.
+
+    `penalty` may be any twice differentiable scalar function.
+    """
     parameters = {
         "penalty": as_function(penalty, "penalty"),
         "strength": nonnegative(strength, "strength"),

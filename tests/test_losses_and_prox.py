@@ -43,6 +43,7 @@ PENALTIES = {
     "l2": (gi.prox.l2(0.7), lambda z: 0.35 * z**2),
     "elastic_net": (gi.prox.elastic_net(2, 0.25), lambda z: 0.5 * np.abs(z) + 0.75 * z**2),
     "box": (gi.prox.box(-1, 2), lambda z: np.where((z < -1) | (z > 2), np.inf, 0)),
+    "hard_threshold": (gi.prox.hard_threshold(0.7), lambda z: 0.7 * (z != 0)),
     "mcp": (gi.prox.mcp(0.7), _mcp),
     "scad": (gi.prox.scad(0.7), _scad),
     "smooth": (
@@ -58,7 +59,7 @@ APPLY = jax.jit(lambda prox, x, step_size: prox(x, step_size))
 @given(x=st.floats(-6, 6), step_size=st.floats(0.01, 6))
 def test_prox_minimises_its_objective(name, x, step_size):
     prox, penalty = PENALTIES[name]
-    z = np.append(np.linspace(-7, 7, 4001), APPLY(prox, x, step_size))
+    z = np.append(np.linspace(-7, 7, 4001), [0, x, APPLY(prox, x, step_size)])
     objective = (z - x) ** 2 / 2 + step_size * penalty(z)
     assert objective[-1] <= objective.min() + 1e-12
 
@@ -95,6 +96,8 @@ def test_l1_is_the_identity_at_a_zero_step():
     [
         (lambda: gi.losses.huber(0), "delta must be positive"),
         (lambda: gi.losses.smoothed_quantile(1.0), "between 0 and 1"),
+        (lambda: gi.losses.quantile(0.0), "q must be between 0 and 1"),
+        (lambda: gi.prox.hard_threshold(-1), "at least 0"),
         (lambda: gi.prox.l1(-1), "at least 0"),
         (lambda: gi.prox.l1(np.nan), "finite"),
         (lambda: gi.prox.box(1, 0), "empty"),
@@ -104,3 +107,44 @@ def test_l1_is_the_identity_at_a_zero_step():
 def test_bad_parameters(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+@pytest.mark.parametrize(
+    ("loss", "values", "slopes"),
+    [
+        (gi.losses.hinge(), [3, 0, 0, 1.5, 0], [-1, 0, 0, 1, 0]),
+        (gi.losses.absolute(), [3, 0, 2, 1.5, 1], [-1, 0, 1, 1, -1]),
+        (gi.losses.quantile(0.2), [0.6, 0, 1.6, 1.2, 0.2], [-0.2, 0, 0.8, 0.8, -0.2]),
+    ],
+    ids=["hinge", "absolute", "quantile"],
+)
+def test_losses_with_a_corner(loss, values, slopes):
+    predictions = np.array([-2, 1, 3, 0.5, -2])
+    targets = np.array([1.0, 1, 1, -1, -1])
+    found = jax.jit(jax.vmap(jax.value_and_grad(loss)))(predictions, targets)
+    np.testing.assert_allclose(found, [values, slopes], atol=1e-12)
+    assert np.isnan(loss(np.nan, 1.0))
+
+
+def test_quantile_loss_is_least_at_the_sample_quantile():
+    sample = np.arange(11.0)
+    losses = gi.losses.quantile(0.75)(sample[:, None], sample[None])
+    assert sample[losses.sum(1).argmin()] == np.quantile(sample, 0.75, method="inverted_cdf")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("loss", "prox", "flag"),
+    [
+        (gi.losses.hinge(), None, gi.Flag.LOSS_JUMPS),
+        (gi.losses.quantile(0.3), None, gi.Flag.LOSS_JUMPS),
+        (gi.losses.squared(), gi.prox.hard_threshold(0.1), gi.Flag.UPDATE_JUMPS),
+    ],
+    ids=["hinge", "quantile", "hard_threshold"],
+)
+def test_the_recursion_flags_built_ins_that_jump(loss, prox, flag):
+    rng = np.random.default_rng(0)
+    A = rng.normal(size=(120, 60)) / np.sqrt(60)
+    y = np.sign(A @ rng.normal(size=60))
+    descent = gi.Descent(loss, steps=8, step_size=0.3, prox=prox)
+    assert jax.jit(gi.infer)(descent, A, y).flags[-1] & flag

@@ -1,14 +1,17 @@
 """Correlated features: the `Correlated` option and the linear algebra of its intervals."""
 
 import dataclasses
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from gdinfer._arguments import count, numeric, require_finite, traced
+from gdinfer._types import Numeric
 
 
 @jax.tree_util.register_pytree_node_class
@@ -16,15 +19,16 @@ from gdinfer._arguments import count, numeric, require_finite, traced
 class Correlated:
     """Tells `infer` and `signal_strength` that the features may be correlated.
 
-    The risk then holds with no knowledge of the covariance. Intervals need it, or more rows than columns.
+    The risk then holds with no knowledge of the covariance. Intervals need the covariance, or more
+    rows than columns.
 
     Args:
         covariance: The (n, n) covariance of a row of √n·A, if known.
-        probes: How many random vectors estimate each trace. The default makes probes × min(m, n) about 4000, and
-            probes × m at most 32,000; m or more give exact traces.
+        probes: How many random vectors estimate each trace. The default makes probes × min(m, n)
+            about 4000, and probes × m at most 32,000; m or more give exact traces.
     """
 
-    covariance: Any = None
+    covariance: Numeric | None = None
     probes: int | None = None
 
     def __post_init__(self) -> None:
@@ -34,22 +38,19 @@ class Correlated:
             return
         covariance = numeric(self.covariance, "covariance")
         object.__setattr__(self, "covariance", covariance)
-        if (
-            covariance.ndim != 2
-            or covariance.shape[0] != covariance.shape[1]
-            or not covariance.size
-        ):
+        square = covariance.ndim == 2 and covariance.shape[0] == covariance.shape[1]
+        if not square or covariance.size == 0:
             raise ValueError(
                 f"covariance must be a square matrix, but has shape {covariance.shape}."
             )
         if not traced(covariance):
             _require_positive_definite(np.asarray(covariance, float))
 
-    def tree_flatten(self) -> tuple[tuple[Any], int | None]:
+    def tree_flatten(self) -> tuple[tuple[Numeric | None], int | None]:
         return (self.covariance,), self.probes
 
     @classmethod
-    def tree_unflatten(cls, probes: int | None, leaves: Any) -> "Correlated":
+    def tree_unflatten(cls, probes: int | None, leaves: Sequence[Numeric | None]) -> "Correlated":
         design = object.__new__(cls)
         design.__dict__.update(covariance=leaves[0], probes=probes)
         return design
@@ -73,18 +74,23 @@ def _require_positive_definite(covariance: np.ndarray) -> None:
         )
 
 
-def require_design(design: Any, n: int) -> None:
-    if design is not None and not isinstance(design, Correlated):
+def require_design(design: object, n: int) -> None:
+    """Check the user's `design=` for an A of n columns."""
+    if design is None:
+        return
+    if not isinstance(design, Correlated):
         raise TypeError(
             f"design must be None, for independent entries, or Correlated(...), but is {design!r}."
         )
-    if design is not None and design.covariance is not None and len(design.covariance) != n:
+    if design.covariance is not None and len(design.covariance) != n:
         raise ValueError(
-            f"covariance has shape {design.covariance.shape}, but A has {n} columns. They must match."
+            f"covariance has shape {design.covariance.shape}, but A has {n} columns. "
+            "They must match."
         )
 
 
-def invert(covariance: Array) -> Array:
+def invert(covariance: Numeric) -> Array:
+    """The inverse of an (n, n) positive definite matrix."""
     factor = jax.scipy.linalg.cho_factor(covariance, lower=True)
     return jax.scipy.linalg.cho_solve(factor, jnp.eye(len(covariance), dtype=covariance.dtype))
 
@@ -95,7 +101,7 @@ class ColumnSpace(NamedTuple):
     Attributes:
         basis: (m, n) orthonormal columns, some 0 if A lacks full rank; centred with an intercept.
         solver: (n, n), such that the centred A times `solver` is `basis`.
-        identified: Which coefficients are not confounded with others.
+        identified: (n,), which coefficients are not confounded with others.
         rank: The number of non-zero columns of `basis`.
         intercept: 1 if the span includes the vector of ones, else 0.
     """
@@ -108,30 +114,34 @@ class ColumnSpace(NamedTuple):
 
     @classmethod
     def of(cls, A: Array, intercept: bool) -> "ColumnSpace":
+        """The span of an (m, n) matrix, from the eigenvectors of its columns' correlations."""
+        chex.assert_rank(A, 2)
         eps = jnp.finfo(A.dtype).eps
-        centred = A - A.mean(0) if intercept else A
+        centred = A - A.mean(0, keepdims=True) if intercept else A
         gram = centred.T @ centred
         varies = jnp.diag(gram) > (100 * eps) ** 2 * jnp.einsum("ij,ij->j", A, A)
-        unit = jnp.where(varies, jax.lax.rsqrt(jnp.diag(gram)), 0)
-        values, vectors = jnp.linalg.eigh(unit[:, None] * gram * unit)
+        inverse_norms = jnp.where(varies, jax.lax.rsqrt(jnp.diag(gram)), 0)
+        values, vectors = jnp.linalg.eigh(inverse_norms[:, None] * gram * inverse_norms[None])
         kept = values > values[-1] * eps * (10 + len(values) ** 0.5)
-        solver = unit[:, None] * vectors * jnp.where(kept, jax.lax.rsqrt(values), 0)
-        identified = jnp.where(kept, 0, vectors**2).sum(1) < jnp.sqrt(eps)
+        inverse_roots = jnp.where(kept, jax.lax.rsqrt(values), 0)
+        solver = inverse_norms[:, None] * vectors * inverse_roots[None]
+        null_space_share = jnp.where(kept[None], 0, vectors**2).sum(1)
         return cls(
-            centred @ solver,
-            solver,
-            identified,
-            kept.sum().astype(A.dtype),
-            jnp.asarray(intercept, A.dtype),
+            basis=centred @ solver,
+            solver=solver,
+            identified=null_space_share < jnp.sqrt(eps),
+            rank=kept.sum().astype(A.dtype),
+            intercept=jnp.asarray(intercept, A.dtype),
         )
 
     @property
     def freedom(self) -> Array:
-        """The dimension d of what is left."""
+        """The residual degrees of freedom: m minus the dimension of the span."""
         return len(self.basis) - self.rank - self.intercept
 
     @property
     def leverage(self) -> Array:
+        """(m,), the diagonal of the projection onto the span."""
         return jnp.einsum("ij,ij->i", self.basis, self.basis) + self.intercept / len(self.basis)
 
     def remove(self, rows: Array) -> Array:
