@@ -55,6 +55,7 @@ def solve(
     delta_method: str = "auto",
     memory: int | str | None = None,
     record: int | None = None,
+    metrics: Any = None,
 ) -> Theory:
     """Predict the Onsager matrices, bias, variance and errors of `descent` as m and n grow together.
 
@@ -75,6 +76,7 @@ def solve(
             by parts, which suits any response but is noisier; "auto" probes the response for jumps.
         memory: As for `infer`: by default exact for up to 64 steps, and a fixed cost per step beyond.
         record: Keep only every so-many-th step, and the last.
+        metrics: More test errors, as a dict of functions `(prediction, target)` by name.
 
     Example:
         >>> import gdinfer as gi
@@ -114,6 +116,13 @@ def solve(
 
     theory, kinked, response, apart = attempt(descent)
     report(theory.flags, advise, theory.steps)
+    if metrics is not None:
+        errors = {name: theory.risk_stderr_of(metric) for name, metric in metrics.items()}
+        theory = dataclasses.replace(
+            theory,
+            metrics={name: theory.risk_of(metric) for name, metric in metrics.items()},
+            stderr=dataclasses.replace(theory.stderr, metrics=errors),
+        )
     checks.warn_if_parted(apart, theory.steps)
     checks.warn_if_jumps(response.jump & (delta_method == "derivative"))
     checks.refuse_derivatives((signal, model), response.jump | response.kink, checks.ROUGH_RESPONSE)

@@ -2,18 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from gdinfer._arguments import traced
 from gdinfer._flags import SPOILS_ALL
 from gdinfer._functions import Function, as_function, static
 from gdinfer._kernels import root
 from gdinfer._steps import least_step, step_numbers, step_table
+from gdinfer._types import PyTree
 from gdinfer.descent.head import HeadLayout
 from gdinfer.descent.metrics import row_values
 
@@ -21,29 +22,31 @@ from gdinfer.descent.metrics import row_values
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False)
 class Estimates:
-    """Population quantities in the convention of Han and Xu, with a row for each of the T kept steps.
+    """The limits of a run's statistics, with a row for each of the T kept steps.
 
-    With `outputs=k`, `sigma` and `intercepts` gain a last axis of length k, and `tau`, `rho`, `tau_unscaled`, `cov_w`
-    and `covariance` gain two. With that or an (n, k*) signal, `delta` and `overlap` are (T, k, k*), and `bias` is
-    (T, k*, k), so that the debiased iterate is near μ* @ bias.
+    The convention is that of Han and Xu. With `outputs=k`, `sigma` and `intercepts` gain a last
+    axis of length k, and `tau`, `rho`, `tau_unscaled`, `cov_w` and `covariance` gain two. With that
+    or an (n, k*) signal, `delta` and `overlap` are (T, k, k*), and `bias` is (T, k*, k), so that
+    the debiased iterate is near μ* @ bias. An entry that could not be found is NaN.
 
     Attributes:
-        tau: (T, T).
-        rho: (T, T).
+        tau: (T, T), the Onsager matrix of the gradients.
+        rho: (T, T), the Onsager matrix of the predictions.
         delta: (T,), the information parameter.
-        bias: (T,), the factor b of the debiased iterate.
-        sigma: (T,), its standard deviation.
+        bias: (T,), the factor b in: debiased iterate ≈ b μ* + σ × standard normal noise.
+        sigma: (T,), the σ in the same formula.
         risk: (T,), the test error under the training loss.
-        train_loss: (T,).
+        train_loss: (T,), the mean loss on the training rows.
         estimation_error: (T,), ‖μ^t − μ*‖²/n; NaN unless k* = k.
         overlap: (T,), ⟨μ^t, μ*⟩/n.
         intercepts: (T,).
         tau_unscaled: (T, T), τ without the factor of each row's step size.
-        cov_z: (T + 2, T + 2), the covariance of Z⁰, …, Z^{T+1}, which go with μ*, μ⁰, …, μ^T. With several
-            columns in these, each has a row and a column here: k* + (T + 1)k in all.
-        cov_w: (T, T), the covariance of W¹, …, W^T.
-        covariance: (T,), that of a row of the debiased iterate.
+        cov_z: (T + 2, T + 2), the covariance of a new row's products Z⁰, …, Z^{T+1} with
+            μ*, μ⁰, …, μ^T. Each column of these has its own row and column: k* + (T + 1)k in all.
+        cov_w: (T, T), the covariance of W¹, …, W^T, the Gaussian parts of the moves.
+        covariance: (T,), the covariance of one feature's debiased coefficients.
         heads: With a head, its numbers stacked by step.
+        metrics: With `metrics=`, the (T,) test error under each of them, by name.
     """
 
     tau: Array
@@ -59,8 +62,9 @@ class Estimates:
     tau_unscaled: Array
     cov_z: Array
     cov_w: Array
-    covariance: Any = dataclasses.field(default=None, kw_only=True)
-    heads: Any = dataclasses.field(default=None, kw_only=True)
+    covariance: Array | None = dataclasses.field(default=None, kw_only=True)
+    heads: PyTree = dataclasses.field(default=None, kw_only=True)
+    metrics: dict[str, Array] | None = dataclasses.field(default=None, kw_only=True)
 
 
 def monte_carlo_error(values: Array) -> Array:
@@ -71,7 +75,9 @@ def monte_carlo_error(values: Array) -> Array:
 @jax.tree_util.register_dataclass
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Theory(Estimates):
-    """The result of `solve`: every field of `Estimates`, and these. Draws of several columns gain a last axis.
+    """The result of `solve`: every field of `Estimates`, and these.
+
+    Draws of several columns gain a last axis.
 
     Attributes:
         stderr: The Monte Carlo standard error of each estimate, such as `stderr.tau`.
@@ -83,7 +89,8 @@ class Theory(Estimates):
         targets: (particles,), the response that goes with each prediction.
         populations: How many independent populations the particles form, in consecutive blocks.
         steps: (T,), the step numbers, counted from 1.
-        population_heads: With a head, that of each population: its leaves begin with the axes (T, populations).
+        population_heads: With a head, that of each population. Its leaves begin with the axes
+            (T, populations).
         outputs: k, or None.
         head_layout: What restores those leaves of a head that are not numbers.
     """
@@ -94,10 +101,10 @@ class Theory(Estimates):
     signal: Array
     predictions: Array
     test_predictions: Array
-    targets: Any
+    targets: PyTree
     populations: int = static()
-    steps: Any = None
-    population_heads: Any = None
+    steps: Array | None = None
+    population_heads: PyTree = None
     outputs: int | None = static(None)
     head_layout: HeadLayout | None = static(None)
 
@@ -106,15 +113,15 @@ class Theory(Estimates):
         """(T,), False where a step's results cannot be used."""
         return self.flags & SPOILS_ALL == 0
 
-    def risk_of(self, metric: Callable[..., Any]) -> Array:
-        """The test error at every step under a scalar `metric(prediction, target)`, which may take `head`."""
+    def risk_of(self, metric: Callable[..., ArrayLike]) -> Array:
+        """The test error by step under `metric(prediction, target)`, which may take `head`."""
         return _population_risks(self, as_function(metric, "metric")).mean(0)
 
-    def risk_stderr_of(self, metric: Callable[..., Any]) -> Array:
+    def risk_stderr_of(self, metric: Callable[..., ArrayLike]) -> Array:
         """The Monte Carlo standard error of `risk_of(metric)`."""
         return monte_carlo_error(_population_risks(self, as_function(metric, "metric")))
 
-    def best_step(self, metric: Callable[..., Any] | None = None) -> Any:
+    def best_step(self, metric: Callable[..., ArrayLike] | None = None) -> int | Array:
         """The valid step, counted from 1, of least risk under the training loss or `metric`."""
         risk = self.risk if metric is None else self.risk_of(metric)
         return least_step(risk, self.valid, self.steps, "See `flags`.")
@@ -125,29 +132,29 @@ class Theory(Estimates):
         columns = {"train loss": self.train_loss, "risk": self.risk, "stderr": self.stderr.risk}
         if np.ndim(self.bias) == 1:
             columns |= {"bias": self.bias, "sigma": self.sigma}
+        for name, values in (self.metrics or {}).items():
+            columns.setdefault(f" {name}", values)
         steps = step_numbers(self)
-        return step_table(
-            f"Theory: {steps[-1]} steps, {len(self.signal)} particles", columns, self.flags, steps
-        )
+        title = f"Theory: {steps[-1]} steps, {len(self.signal)} particles"
+        return step_table(title, columns, self.flags, steps)
 
 
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _population_risks(theory: Theory, metric: Function) -> Array:
-    """(populations, ..., T), each with its own head."""
+    """(populations, ..., T), the mean of the metric in each population, with its own head."""
     if theory.flags.ndim > 1:
-        return jax.vmap(_population_risks, (0, None), 1)(theory, metric)
-    steps, number, predictions = (
-        jnp.asarray(step_numbers(theory)),
-        theory.populations,
-        theory.test_predictions,
-    )
+        return jax.vmap(_population_risks, in_axes=(0, None), out_axes=1)(theory, metric)
+    steps = jnp.asarray(step_numbers(theory))
 
-    def one_population(predictions: Array, y: Any, heads: Any) -> Array:
+    def by_population(draws: Array, axis: int) -> Array:
+        return draws.reshape(*draws.shape[:axis], theory.populations, -1, *draws.shape[axis + 1 :])
+
+    def one_population(predictions: Array, y: PyTree, heads: PyTree) -> Array:
         return row_values(metric, predictions, y, steps, heads, theory.head_layout).mean(1)
 
-    return jax.vmap(one_population, (1, 0, 1))(
-        predictions.reshape(len(steps), number, -1, *predictions.shape[2:]),
-        jax.tree.map(lambda column: column.reshape(number, -1, *column.shape[1:]), theory.targets),
-        theory.population_heads,
+    predictions = by_population(theory.test_predictions, axis=1)
+    targets = jax.tree.map(lambda column: by_population(column, axis=0), theory.targets)
+    return jax.vmap(one_population, in_axes=(1, 0, 1))(
+        predictions, targets, theory.population_heads
     )
