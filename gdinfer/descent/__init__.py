@@ -1,4 +1,4 @@
-"""The algorithm: its description, and its one step, which inference, validation and state evolution share."""
+"""The algorithm: its description, and the one step that inference and state evolution share."""
 
 from gdinfer.descent.description import Descent
 

@@ -1,8 +1,7 @@
 """A head: any small pytree, split into the numbers that are trained and the rest."""
 
 import dataclasses
-from collections.abc import Hashable
-from typing import Any
+from collections.abc import Hashable, Iterable
 
 import jax
 import jax.numpy as jnp
@@ -10,59 +9,68 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import require_finite, traced
+from gdinfer._types import Numeric, PyTree
 
 
 @dataclasses.dataclass(frozen=True)
 class HeadLayout:
-    """The structure of a head, and its leaves that are not numbers, such as an activation function.
+    """A head's structure, and its leaves that are not numbers, such as an activation function.
 
     Attributes:
         structure: The pytree's structure.
         constants: One entry per leaf: the leaf itself, or None where it is trained.
     """
 
-    structure: Any
-    constants: tuple[Any, ...]
+    structure: jax.tree_util.PyTreeDef
+    constants: tuple[Hashable, ...]
 
     @property
     def has_constants(self) -> bool:
         return any(leaf is not None for leaf in self.constants)
 
-    def filled(self, values: Any, *, constants: bool = True) -> Any:
+    def filled(self, values: Iterable[PyTree], *, constants: bool = True) -> PyTree:
         """The head with these trained leaves. Without `constants`, None stands for the others."""
         remaining = iter(values)
-        leaves = [
-            next(remaining) if leaf is None else leaf if constants else None
-            for leaf in self.constants
-        ]
+        leaves = []
+        for constant in self.constants:
+            if constant is None:
+                leaves.append(next(remaining))
+            else:
+                leaves.append(constant if constants else None)
         return jax.tree.unflatten(self.structure, leaves)
 
 
-def _is_real(leaf: Any) -> bool:
-    return any(jnp.issubdtype(jnp.result_type(leaf), kind) for kind in (jnp.floating, jnp.integer))
-
-
-def split_head(head: Any) -> tuple[tuple[Any, ...], HeadLayout]:
-    """The trained leaves, as floats, and the layout that puts them back."""
-    leaves, structure = jax.tree.flatten(head)
-    values, constants = [], []
-    for leaf in leaves:
-        trained = isinstance(leaf, int | float | np.number | np.ndarray | Array) and not isinstance(
-            leaf, bool
-        )
-        if trained and not _is_real(leaf):
+def _is_trained(leaf: object) -> bool:
+    """Whether a leaf is a number to train or a constant to keep. One that is neither is refused."""
+    if isinstance(leaf, int | float | np.number | np.ndarray | Array) and not isinstance(
+        leaf, bool
+    ):
+        dtype = jnp.result_type(leaf)
+        if not (jnp.issubdtype(dtype, jnp.floating) or jnp.issubdtype(dtype, jnp.integer)):
             raise TypeError(
-                f"head holds an array of {jnp.result_type(leaf)}, which cannot be trained. Keep masks, random keys "
+                f"head holds an array of {dtype}, which cannot be trained. Keep masks, random keys "
                 "and the like in the loss."
             )
-        if not trained and not isinstance(leaf, Hashable):
-            raise TypeError(
-                f"head holds a {type(leaf).__name__}, which is neither a number nor hashable. Register its class as "
-                "a pytree, or keep it in the loss."
-            )
-        constants.append(None if trained else leaf)
-        if trained:
+        return True
+    if not isinstance(leaf, Hashable):
+        raise TypeError(
+            f"head holds a {type(leaf).__name__}, which is neither a number nor hashable. Register "
+            "its class as a pytree, or keep it in the loss."
+        )
+    return False
+
+
+def split_head(head: PyTree) -> tuple[tuple[Numeric, ...], HeadLayout]:
+    """The trained leaves, as floats, and the layout that puts them back."""
+    leaves, structure = jax.tree.flatten(head)
+    values: list[Numeric] = []
+    constants: list[Hashable] = []
+    for leaf in leaves:
+        if _is_trained(leaf):
             values.append(jnp.asarray(leaf, float) if traced(leaf) else np.asarray(leaf, float))
+            constants.append(None)
+        else:
+            constants.append(leaf)
     if not values:
         raise ValueError(
             f"head has no numbers to train: it is {head!r}. Give a pytree of arrays, or drop it."

@@ -1,28 +1,39 @@
 """Checks and conversions of the data that `infer` and its relatives take."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 from gdinfer._arguments import float_dtype, numeric, require_finite, response_dtype, traced
-from gdinfer._functions import as_function, require_length
+from gdinfer._functions import Function, as_function, require_length
 from gdinfer._keys import require_key
+from gdinfer._types import Numeric, PyTree
 from gdinfer.descent.description import Descent, require_descent
 
 
 class Data(NamedTuple):
-    """One data set and what a run on it starts from."""
+    """One data set and what a run on it starts from.
+
+    Attributes:
+        A: (m, n).
+        y: An array, or a tuple or dict of arrays, each with m entries along its first axis.
+        init: (n,) or (n, k) starting coefficients, or None for zeros.
+        weights: (m,) weights of the rows, or (T, m) for other weights at each step, or None.
+        key: The key that minibatches are drawn from.
+    """
 
     A: Array
-    y: Any
+    y: PyTree
     init: Array | None
     weights: Array | None
     key: Array | None
 
-    def weights_at(self, index: Any) -> Array | None:
+    def weights_at(self, index: ArrayLike) -> Array | None:
         """The row weights of the step of this index."""
         if self.weights is None or self.weights.ndim == 1:
             return self.weights
@@ -33,67 +44,70 @@ class Data(NamedTuple):
             require_finite(getattr(self, name), name)
 
 
-def _as(array: Any, dtype: Any) -> Any:
-    if isinstance(array, Array) and array.dtype == dtype and not array.weak_type:
+def _as(array: Numeric, dtype: DTypeLike) -> Array:
+    """The array on a device, in exactly this dtype. One that already is comes back uncopied."""
+    if not isinstance(array, Array):
+        return jax.device_put(np.asarray(array, dtype))
+    if array.dtype == dtype and not array.weak_type:
         return array
-    return (
-        jnp.asarray(array, dtype)
-        if isinstance(array, Array)
-        else jax.device_put(np.asarray(array, dtype))
-    )
+    return jnp.asarray(array, dtype)
 
 
-def design_matrix(A: Any) -> Array:
-    A = numeric(A, "A")
-    if A.ndim != 2:
+def design_matrix(A: ArrayLike) -> Array:
+    """The user's A as an (m, n) array of floats, whose dtype everything else follows."""
+    matrix = numeric(A, "A")
+    if matrix.ndim != 2:
         raise ValueError(
-            f"A must be a matrix with one row per sample, but has shape {A.shape}. "
+            f"A must be a matrix with one row per sample, but has shape {matrix.shape}. "
             "Reshape a single feature to (m, 1); use jax.vmap for a stack of data sets."
         )
-    if 0 in A.shape:
+    if 0 in matrix.shape:
         raise ValueError(
-            f"A is empty: its shape is {A.shape}. It needs at least one row and one column."
+            f"A is empty: its shape is {matrix.shape}. It needs at least one row and one column."
         )
-    return _as(A, float_dtype(A))
+    return _as(matrix, float_dtype(matrix))
 
 
-def vector(value: Any, name: str, size: int, unit: str, dtype: Any) -> Array:
-    """A vector of `size` floats. A single column is flattened."""
-    value = numeric(value, name)
-    if value.shape not in ((size,), (size, 1)):
+def vector(value: ArrayLike, name: str, size: int, unit: str, dtype: DTypeLike) -> Array:
+    """A vector of `size` numbers, one per `unit`. A single column is flattened."""
+    values = numeric(value, name)
+    if values.shape not in ((size,), (size, 1)):
         raise ValueError(
-            f"{name} has shape {value.shape}, but needs one value per {unit}: shape ({size},)."
+            f"{name} has shape {values.shape}, but needs one value per {unit}: shape ({size},)."
         )
-    return _as(value, dtype) if value.ndim == 1 else _as(value, dtype)[:, 0]
+    converted = _as(values, dtype)
+    return converted if converted.ndim == 1 else converted[:, 0]
 
 
-def coefficients(value: Any, name: str, n: int, descent: Descent, dtype: Any) -> Array:
-    """Coefficients of the shape that the descent trains."""
+def coefficients(value: ArrayLike, name: str, n: int, descent: Descent, dtype: DTypeLike) -> Array:
+    """Coefficients of the shape that the descent trains: (n,), or (n, k) with `outputs=k`."""
     if descent.outputs is None:
         return vector(value, name, n, "column of A", dtype)
-    value = numeric(value, name)
-    if value.shape != (n, descent.outputs) and (value.shape, descent.outputs) != ((n,), 1):
+    values = numeric(value, name)
+    one_column = descent.outputs == 1 and values.shape == (n,)
+    if values.shape != (n, descent.outputs) and not one_column:
         raise ValueError(
-            f"{name} has shape {value.shape}, but needs a row per feature and a column per output: "
-            f"{n, descent.outputs}."
+            f"{name} has shape {values.shape}, but needs a row per feature and a column per "
+            f"output: {n, descent.outputs}."
         )
-    return _as(value, dtype).reshape(n, -1)
+    return _as(values, dtype).reshape(n, -1)
 
 
-def vector_or_sampler(value: Any, name: str) -> Any:
+def vector_or_sampler(value: ArrayLike | Callable[..., Array], name: str) -> Array | Function:
     """A checked vector or matrix with one row per coordinate, or a sampler of them."""
     if callable(value):
         return as_function(value, name)
-    value = numeric(value, name)
-    if value.ndim not in (1, 2) or not value.size:
+    values = numeric(value, name)
+    if values.ndim not in (1, 2) or values.size == 0:
         raise ValueError(
-            f"{name} must be a vector, a matrix or a sampler (key, shape), but has shape {value.shape}."
+            f"{name} must be a vector, a matrix or a sampler (key, shape), "
+            f"but has shape {values.shape}."
         )
-    require_finite(value, name)
-    return jnp.asarray(value, float_dtype(value))
+    require_finite(values, name)
+    return jnp.asarray(values, float_dtype(values))
 
 
-def targets(y: Any, A: Array) -> Any:
+def targets(y: PyTree, A: Array) -> PyTree:
     """y as an array, or as a tuple or dict of arrays, each with one entry per row of A."""
     if isinstance(y, dict):
         return {name: _per_row(column, f"y[{name!r}]", A) for name, column in y.items()}
@@ -103,32 +117,47 @@ def targets(y: Any, A: Array) -> Any:
     return _per_row(y, "y", A)
 
 
-def _per_row(column: Any, name: str, A: Array) -> Array:
-    column = numeric(column, name)
-    dtype = response_dtype(column, A.dtype)
-    if column.ndim > 1 and len(column) == len(A) and column.shape[1:] != (1,):
-        return _as(column, dtype)
-    return vector(column, name, len(A), "row of A", dtype)
+def _per_row(column: ArrayLike, name: str, A: Array) -> Array:
+    values = numeric(column, name)
+    dtype = response_dtype(values, A.dtype)
+    if values.ndim > 1 and len(values) == len(A) and values.shape[1:] != (1,):
+        return _as(values, dtype)
+    return vector(values, name, len(A), "row of A", dtype)
 
 
-def prepare(descent: Descent, A: Any, y: Any, init: Any, weights: Any, key: Any) -> Data:
-    """Check shapes and convert everything to A's dtype. Non-finite values are looked for only on failure."""
+def _row_weights(weights: ArrayLike, steps: int, A: Array) -> Array:
+    values = numeric(weights, "weights")
+    m = len(A)
+    if values.shape not in ((m,), (steps, m)):
+        raise ValueError(
+            f"weights has shape {values.shape}, but must have ({m},) or ({steps}, {m})."
+        )
+    if not traced(values) and (np.asarray(values) < 0).any():
+        raise ValueError("weights has negative entries. Every weight must be at least 0.")
+    return _as(values, A.dtype)
+
+
+def prepare(
+    descent: Descent,
+    A: ArrayLike,
+    y: PyTree,
+    init: ArrayLike | None,
+    weights: ArrayLike | None,
+    key: Array | None,
+) -> Data:
+    """Check the shapes that `Data` lists, and convert everything to A's dtype.
+
+    Non-finite values cost a pass over the data, so callers look for them only after a run has
+    failed, with `Data.require_finite`.
+    """
     require_descent(descent)
     A = design_matrix(A)
     m, n = A.shape
     require_length(descent.loss, m, "row")
     if descent.prox is not None:
         require_length(descent.prox, n, "coefficient")
-    if weights is not None:
-        weights = numeric(weights, "weights")
-        if weights.shape not in ((m,), (descent.steps, m)):
-            raise ValueError(
-                f"weights has shape {weights.shape}, but must have ({m},) or ({descent.steps}, {m})."
-            )
-        if not traced(weights) and (np.asarray(weights) < 0).any():
-            raise ValueError("weights has negative entries. Every weight must be at least 0.")
-        weights = _as(weights, A.dtype)
+    row_weights = None if weights is None else _row_weights(weights, descent.steps, A)
     if descent.minibatch or key is not None:
         key = require_key(key, "Drawing minibatches")
-    init = None if init is None else coefficients(init, "init", n, descent, A.dtype)
-    return Data(A, targets(y, A), init, weights, key)
+    start = None if init is None else coefficients(init, "init", n, descent, A.dtype)
+    return Data(A=A, y=targets(y, A), init=start, weights=row_weights, key=key)

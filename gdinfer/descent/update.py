@@ -3,19 +3,28 @@
 A "move" is the step size times the negative gradient.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from gdinfer._functions import Function, failure, result_shape, untraceable, vector_axes
+from gdinfer._types import PyTree
 from gdinfer.descent import optimizer
 from gdinfer.descent.description import Descent, Tick
 
 
 class Parameters(NamedTuple):
-    """Everything that is trained: (n,) or (n, k) coefficients, a (k,) intercept if any, and the head's leaves."""
+    """Everything that is trained.
+
+    Attributes:
+        coefficients: (n,), or (n, k) with `outputs=k`.
+        intercept: (k,), where k is 1 without `outputs`; None if there is no intercept.
+        head: The trained leaves of the head.
+    """
 
     coefficients: Array
     intercept: Array | None
@@ -25,15 +34,19 @@ class Parameters(NamedTuple):
     def offset(self) -> Array:
         """The intercept, or 0, in the shape of one row's prediction."""
         shape = self.coefficients.shape[1:]
-        return (
-            jnp.zeros(shape, self.coefficients.dtype)
-            if self.intercept is None
-            else self.intercept.reshape(shape)
-        )
+        if self.intercept is None:
+            return jnp.zeros(shape, self.coefficients.dtype)
+        return self.intercept.reshape(shape)
 
 
 class Learner(NamedTuple):
-    """The parameters, with what their update remembers."""
+    """The parameters, with the state of their update.
+
+    Attributes:
+        iterate: The parameters after the latest step.
+        lookahead: With momentum, the extrapolated point at which the next gradient is taken.
+        optimizer_state: The flat state of an optax optimiser, or else empty.
+    """
 
     iterate: Parameters
     lookahead: Parameters | None
@@ -45,115 +58,131 @@ class Learner(NamedTuple):
         return self.iterate if self.lookahead is None else self.lookahead
 
 
-def shown(descent: Descent, parameters: Parameters) -> Any:
-    """What optax sees: the coefficients alone, or a tuple of them, the intercept and the head, as far as they exist."""
-    others = [] if parameters.intercept is None else [parameters.intercept]
-    others += (
-        [descent.head_layout.filled(parameters.head, constants=False)]
-        if descent.head_layout
-        else []
-    )
+def shown(descent: Descent, parameters: Parameters) -> PyTree:
+    """What optax sees: the coefficients alone, or in a tuple with any intercept and head."""
+    others = []
+    if parameters.intercept is not None:
+        others.append(parameters.intercept)
+    if descent.head_layout is not None:
+        others.append(descent.head_layout.filled(parameters.head, constants=False))
     return (parameters.coefficients, *others) if others else parameters.coefficients
 
 
 def initial_parameters(descent: Descent, init: Array) -> Parameters:
-    intercept = (
-        jnp.full(descent.outputs or 1, descent.intercept_init, init.dtype)
-        if descent.intercept
-        else None
-    )
-    return Parameters(
-        init, intercept, tuple(jnp.asarray(leaf, init.dtype) for leaf in descent.head_values)
-    )
+    """The (n,) or (n, k) coefficients `init`, with the descent's starting intercept and head."""
+    intercept = None
+    if descent.intercept:
+        intercept = jnp.full(descent.outputs or 1, descent.intercept_init, init.dtype)
+    head = tuple(jnp.asarray(leaf, init.dtype) for leaf in descent.head_values)
+    return Parameters(coefficients=init, intercept=intercept, head=head)
 
 
 def fresh_learner(descent: Descent, start: Parameters) -> Learner:
-    """A learner at `start` that remembers nothing."""
-    memory = (
-        ()
-        if descent.optimizer is None
-        else optimizer.initial_optimizer_state(descent.optimizer, shown(descent, start))
-    )
-    return Learner(start, None if descent.momentum is None else start, memory)
+    """A learner at `start`, with no momentum yet and the optimiser in its initial state."""
+    state: tuple[Array, ...] = ()
+    if descent.optimizer is not None:
+        state = optimizer.initial_optimizer_state(descent.optimizer, shown(descent, start))
+    lookahead = None if descent.momentum is None else start
+    return Learner(iterate=start, lookahead=lookahead, optimizer_state=state)
 
 
 def rule_name(descent: Descent, parameters: Parameters) -> str:
-    """What the update remembers, in words. Descents that agree in it go on from each other's memory."""
-    names = ["plain" if descent.momentum is None else "momentum"]
+    """The layout of the learner, in words. Descents that agree in it can share a learner."""
     if descent.optimizer is not None:
         names = ["optimizer", *optimizer.state_names(descent.optimizer, shown(descent, parameters))]
-    return " ".join(
-        names
-        + ["intercept"] * descent.intercept
-        + [f"head{leaf.shape}" for leaf in parameters.head]
-    )
+    elif descent.momentum is not None:
+        names = ["momentum"]
+    else:
+        names = ["plain"]
+    if descent.intercept:
+        names.append("intercept")
+    names.extend(f"head{leaf.shape}" for leaf in parameters.head)
+    return " ".join(names)
 
 
 def apply_prox(descent: Descent, x: Array, tick: Tick) -> Array:
-    """The prox of (n,) or (n, k) coefficients.
+    """The prox of (n,) or (n, k) coefficients, in the same shape.
 
-    A built-in prox gets one coordinate. A user's gets the first of these whose shape it returns: with one output
-    the whole vector, so that any coupling shows, and with several a feature's row; then one number; then everything.
+    A built-in prox gets one coordinate. A user's gets the first of these whose shape it returns:
+
+    1. with one output the whole vector, so that any coupling shows, and with several one feature's
+       k coefficients;
+    2. one number;
+    3. the whole (n, k) matrix.
     """
     prox = descent.prox
     if prox is None:
         return x
+    chex.assert_rank(x, {1, 2})
 
     def call(value: Array, function: Function = prox) -> Array:
         return jnp.asarray(function(value, tick.step_size, step=tick.step + 1), x.dtype)
 
     if prox.builtin:
         return jax.vmap(call, (0, vector_axes(prox)))(x, prox)
-    shapes = [x.shape[-1:], (), x.shape][: x.ndim + 1]
+    shapes = [x.shape[-1:], ()]
+    if x.ndim == 2:
+        shapes.append(x.shape)
     for shape in shapes:
-        if result_shape(call, jax.ShapeDtypeStruct(shape, x.dtype)) == shape:
-            return (
-                jax.vmap(call)(x.reshape(-1, *shape)).reshape(x.shape)
-                if shape != x.shape
-                else call(x)
-            )
+        if result_shape(call, jax.ShapeDtypeStruct(shape, x.dtype)) != shape:
+            continue
+        if shape == x.shape:
+            return call(x)
+        return jax.vmap(call)(x.reshape(-1, *shape)).reshape(x.shape)
     error = failure(call, jax.ShapeDtypeStruct((), x.dtype))
-    raise untraceable(prox, error) or ValueError(
-        f"The prox {prox.name} must return a scalar for a scalar x, or a row for a row. "
-        "For per-coordinate strengths, give a vector to a built-in prox."
+    not_jax = untraceable(prox, error)
+    if not_jax is not None:
+        raise not_jax from error
+    raise ValueError(
+        f"The prox {prox.name} must return a scalar for a scalar x, or k values for a feature's k "
+        "coefficients. For per-coordinate strengths, give a vector to a built-in prox."
     ) from error
 
 
-def extrapolate(descent: Descent, new: Any, old: Any, tick: Tick) -> Any:
-    """Carry anything linear in the iterates over to the next gradient point."""
-    return (
-        new
-        if descent.momentum is None
-        else jax.tree.map(lambda a, b: a + tick.momentum * (a - b), new, old)
-    )
+def extrapolate(descent: Descent, new: PyTree, old: PyTree, tick: Tick) -> PyTree:
+    """new + β(new − old): anything linear in the iterates, at the next gradient point."""
+    if descent.momentum is None:
+        return new
+    return jax.tree.map(lambda a, b: a + tick.momentum * (a - b), new, old)
 
 
 def move_of(descent: Descent, gradient: Parameters, tick: Tick) -> Parameters:
-    """The move, with the intercept's and the head's own rates."""
-    rates = Parameters(1, descent.intercept_rate, descent.head_rate)  # type: ignore[arg-type]
+    """The move for a gradient, with the intercept's and the head's own rates."""
+
+    def scaled(part: PyTree, rate: ArrayLike) -> PyTree:
+        return jax.tree.map(lambda leaf: -tick.step_size * rate * leaf, part)
+
     return Parameters(
-        *(
-            jax.tree.map(lambda g, r=r: -tick.step_size * r * g, part)
-            for part, r in zip(gradient, rates, strict=True)
-        )
+        coefficients=scaled(gradient.coefficients, 1),
+        intercept=scaled(gradient.intercept, descent.intercept_rate),
+        head=scaled(gradient.head, descent.head_rate),
     )
 
 
 def update(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> Learner:
-    """Apply a move."""
-    memory, changes = learner.optimizer_state, jax.tree.leaves(move)
+    """Apply a move: through the optimiser if there is one, then the prox, then momentum.
+
+    Args:
+        descent: The algorithm.
+        learner: The parameters and the update's state before the step.
+        move: From `move_of`, in the shapes of the parameters. With an optimiser the step size is 1,
+            so this is the negative gradient.
+        tick: This step's index, step size and momentum.
+    """
+    chex.assert_equal_shape([move.coefficients, learner.point.coefficients])
+    state = learner.optimizer_state
+    change = move
     if descent.optimizer is not None:
         gradient = shown(descent, jax.tree.map(jnp.negative, move))
-        change, memory = optimizer.changes(
-            descent.optimizer, gradient, memory, shown(descent, learner.iterate)
-        )
-        changes = jax.tree.leaves(change)
+        parameters = shown(descent, learner.iterate)
+        change, state = optimizer.changes(descent.optimizer, gradient, state, parameters)
+
     point, structure = jax.tree.flatten(learner.point)
-    moved = jax.tree.unflatten(
-        structure, [x + c.astype(x.dtype) for x, c in zip(point, changes, strict=True)]
-    )
+    pairs = zip(point, jax.tree.leaves(change), strict=True)
+    moved = jax.tree.unflatten(structure, [x + delta.astype(x.dtype) for x, delta in pairs])
     iterate = moved._replace(coefficients=apply_prox(descent, moved.coefficients, tick))
-    lookahead = (
-        None if learner.lookahead is None else extrapolate(descent, iterate, learner.iterate, tick)
-    )
-    return Learner(iterate, lookahead, memory)
+
+    lookahead = None
+    if learner.lookahead is not None:
+        lookahead = extrapolate(descent, iterate, learner.iterate, tick)
+    return Learner(iterate=iterate, lookahead=lookahead, optimizer_state=state)

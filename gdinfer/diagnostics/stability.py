@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import chex
 import jax.numpy as jnp
 from jax import Array
 
@@ -20,12 +21,12 @@ class Motion(NamedTuple):
     """How the iterate has been moving.
 
     Attributes:
-        change: The latest change of the iterate.
-        lengths: The squared lengths of the first non-zero change, of the latest, and of the shortest
-            before that since the reversals began.
+        change: The latest change of the iterate, flattened.
+        lengths: (3,), the squared lengths of the first non-zero change, of the latest, and of the
+            shortest before that since the reversals began.
         reversals: How many steps in a row turned back.
         swinging: Whether the reversals have stopped dying down.
-        diverged: From the first step that did.
+        diverged: Whether this or any earlier step diverged.
     """
 
     change: Array
@@ -36,17 +37,19 @@ class Motion(NamedTuple):
 
     @classmethod
     def start(cls, init: Array) -> "Motion":
-        no = jnp.array(False)
+        """The motion before the first step from the coefficients `init`."""
         return cls(
-            jnp.zeros(init.size, init.dtype),
-            jnp.zeros(3, init.dtype),
-            jnp.zeros((), jnp.int32),
-            no,
-            no,
+            change=jnp.zeros(init.size, init.dtype),
+            lengths=jnp.zeros(3, init.dtype),
+            reversals=jnp.zeros((), jnp.int32),
+            swinging=jnp.array(False),
+            diverged=jnp.array(False),
         )
 
     def observe(self, change: Array, train_loss: Array, ceiling: Array) -> "Motion":
+        """Take in one step's change of the iterate, its training loss, and the `loss_ceiling`."""
         change = change.ravel()
+        chex.assert_equal_shape([change, self.change])
         length = change @ change
         first, latest, shortest = self.lengths
         blown = (train_loss > ceiling) & (length > first) & (first > 0)
@@ -56,32 +59,39 @@ class Motion(NamedTuple):
         shortest = jnp.where(turned, jnp.minimum(shortest, latest), jnp.inf)
         lengths = jnp.stack([jnp.where(first > 0, first, length), length, shortest])
         return Motion(
-            change,
-            lengths,
-            reversals,
-            swinging,
-            self.diverged | blown | ~jnp.isfinite(train_loss + length),
+            change=change,
+            lengths=lengths,
+            reversals=reversals,
+            swinging=swinging,
+            diverged=self.diverged | blown | ~jnp.isfinite(train_loss + length),
         )
 
     def swing(self, before: Array, after: Array) -> Array:
         """The mean square change of the predictions while swinging, beyond rounding; else 0."""
-        change, after = (after - before).ravel(), after.ravel()
+        change = (after - before).ravel()
+        after = after.ravel()
         excess = change @ change - jnp.finfo(after.dtype).eps * (after @ after)
         return jnp.where(self.swinging, excess / after.size, 0)
 
 
 def is_flat(curvature: Array) -> Array:
-    """Whether the mean of (k, k, m) curvatures is, in its weakest direction, under three standard errors above 0."""
+    """Whether the mean of (k, k, m) curvatures cannot be told from 0 in its weakest direction.
+
+    To count as positive it must be three standard errors above 0.
+    """
+    chex.assert_rank(curvature, 3)
     along = curvature[0, 0]
+    rounding: Array | float = 0
     if len(curvature) > 1:
-        weakest = jnp.linalg.eigh(curvature.mean(-1))[1][:, 0]
+        _, directions = jnp.linalg.eigh(curvature.mean(-1))
+        weakest = directions[:, 0]
         along = jnp.tensordot(jnp.outer(weakest, weakest), curvature)
-    mean, size = along.mean(), along.size
-    rounding = (
-        0 if len(curvature) == 1 else 100 * jnp.finfo(mean.dtype).eps * jnp.abs(curvature).mean()
-    )
-    return mean <= 3 * jnp.sqrt(jnp.maximum(along @ along / size - mean**2, 0) / size) + rounding
+        rounding = 100 * jnp.finfo(along.dtype).eps * jnp.abs(curvature).mean()
+    mean = along.mean()
+    variance = jnp.maximum(along @ along / along.size - mean**2, 0)
+    return mean <= 3 * jnp.sqrt(variance / along.size) + rounding
 
 
 def stable(flags: Array) -> Array:
+    """Where none of the flags of an unstable run is raised."""
     return flags & UNSTABLE == 0
