@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from gdinfer.storage import load, save
     from gdinfer.tables.estimators import GDClassifier, GDRegressor
 
+# The module that defines each public name.
 _HOMES = {
     "Correlated": "intervals.designs",
     "CrossValidation": "inference.validation",
@@ -62,11 +63,41 @@ _HOMES = {
 }
 
 __all__ = [
-    "Correlated", "CrossValidation", "Descent", "DesignCheck", "Flag", "GDClassifier", "GDRegressor",
-    "InferenceWarning", "Intervals", "Path", "Record", "RiskInterval", "SignalStrength", "State", "Study", "Theory",
-    "advance", "check_design", "cross_validate", "experiments", "infer", "load", "losses", "models", "plots", "prox",
-    "read_table", "risk_interval", "save", "signal_strength", "spectral_start", "start", "state_evolution", "step",
-]  # fmt: skip
+    "Correlated",
+    "CrossValidation",
+    "Descent",
+    "DesignCheck",
+    "Flag",
+    "GDClassifier",
+    "GDRegressor",
+    "InferenceWarning",
+    "Intervals",
+    "Path",
+    "Record",
+    "RiskInterval",
+    "SignalStrength",
+    "State",
+    "Study",
+    "Theory",
+    "advance",
+    "check_design",
+    "cross_validate",
+    "experiments",
+    "infer",
+    "load",
+    "losses",
+    "models",
+    "plots",
+    "prox",
+    "read_table",
+    "risk_interval",
+    "save",
+    "signal_strength",
+    "spectral_start",
+    "start",
+    "state_evolution",
+    "step",
+]
 
 
 def __getattr__(name: str) -> Any:

@@ -8,14 +8,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
+
+from gdinfer._types import Numeric, PyTree
 
 
-def traced(*trees: Any) -> bool:
+def traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that values cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
 
 
-def numeric(value: Any, name: str) -> Any:
+def numeric(value: Any, name: str) -> Numeric:
     """Return `value` as a real JAX or NumPy array, without copying one that already is."""
     if hasattr(value, "toarray"):
         raise TypeError(
@@ -38,30 +41,37 @@ def numeric(value: Any, name: str) -> Any:
 
 
 def parameter(
-    value: Any,
+    value: object,
     name: str,
-    accept: Callable[[np.ndarray], Any] = np.isfinite,
+    accept: Callable[[np.ndarray], ArrayLike] = np.isfinite,
     expected: str = "finite",
-) -> Any:
-    """Check a number or vector, and give it one dtype so that new values compile nothing."""
-    value = numeric(value, name)
-    if value.ndim > 1:
-        raise ValueError(f"{name} must be a number or a vector, but has shape {value.shape}.")
-    if traced(value):
-        return value
-    value = np.asarray(value, float)
-    if not np.all(accept(value)):
+) -> Numeric:
+    """Check a number or vector, and give it one dtype so that new values compile nothing.
+
+    Args:
+        value: The user's argument. If it is traced, only its shape is checked.
+        name: What to call it in messages.
+        accept: Which of its entries are allowed.
+        expected: The same in words, to follow "must be".
+    """
+    values = numeric(value, name)
+    if values.ndim > 1:
+        raise ValueError(f"{name} must be a number or a vector, but has shape {values.shape}.")
+    if traced(values):
+        return values
+    floats = np.asarray(values, float)
+    if not np.all(accept(floats)):
         raise ValueError(
-            f"{name} must be {expected}, but is {np.array2string(value, threshold=6)}."
+            f"{name} must be {expected}, but is {np.array2string(floats, threshold=6)}."
         )
-    return value
+    return floats
 
 
-def positive(value: Any, name: str) -> Any:
+def positive(value: object, name: str) -> Numeric:
     return parameter(value, name, lambda x: np.isfinite(x) & (x > 0), "positive and finite")
 
 
-def nonnegative(value: Any, name: str) -> Any:
+def nonnegative(value: object, name: str) -> Numeric:
     return parameter(value, name, lambda x: np.isfinite(x) & (x >= 0), "finite and at least 0")
 
 
@@ -76,7 +86,7 @@ def count(value: Any, name: str, least: int = 1) -> int:
     return number
 
 
-def require_finite(tree: Any, name: str) -> None:
+def require_finite(tree: PyTree, name: str) -> None:
     """Raise, saying where, if a concrete leaf holds NaN or infinity."""
     for place, leaf in jax.tree.leaves_with_path(tree):
         if traced(leaf):
@@ -88,33 +98,33 @@ def require_finite(tree: Any, name: str) -> None:
             kind = "NaN" if np.isnan(values[first]) else "infinite"
             where = f"{name}{jax.tree_util.keystr(place)}[{', '.join(map(str, first))}]"
             raise ValueError(
-                f"{where} is {kind} (non-finite entries in all: {bad.sum()}). Drop or impute them first."
+                f"{where} is {kind} (non-finite entries in all: {bad.sum()}). "
+                "Drop or impute them first."
             )
 
 
-def float_dtype(array: Any) -> np.dtype:
+def float_dtype(array: Numeric) -> np.dtype:
     """The dtype to compute in: the array's own if it is a float of 32 bits or more."""
     if not jnp.issubdtype(array.dtype, jnp.floating):
         return jax.dtypes.canonicalize_dtype(float)
     return jax.dtypes.canonicalize_dtype(np.float32 if array.dtype.itemsize <= 4 else np.float64)
 
 
-def response_dtype(array: Any, floats: Any) -> np.dtype:
-    """Integers stay integers, signed and of full width, if they fit that; all else becomes `floats`."""
-    integers = jax.dtypes.canonicalize_dtype(int)
+def response_dtype(array: Numeric, floats: DTypeLike) -> np.dtype:
+    """The dtype for responses: JAX's default integer for integers that fit it, or else `floats`."""
     if array.dtype.kind not in "iu":
-        return floats
-    fits = (
-        isinstance(array, Array)
-        or np.abs(array, dtype=float).max(initial=0) < np.iinfo(integers).max
-    )
-    return integers if fits else floats
+        return np.dtype(floats)
+    integers = jax.dtypes.canonicalize_dtype(int)
+    if isinstance(array, Array):
+        return integers
+    largest = np.abs(array, dtype=float).max(initial=0)
+    return integers if largest < np.iinfo(integers).max else np.dtype(floats)
 
 
-def cast_floats(tree: Any, dtype: Any) -> Any:
+def cast_floats(tree: PyTree, dtype: DTypeLike) -> PyTree:
     """Cast every floating leaf to `dtype`."""
 
-    def cast(leaf: Any) -> Array:
+    def cast(leaf: ArrayLike) -> Array:
         leaf = jnp.asarray(leaf)
         return leaf.astype(dtype) if jnp.issubdtype(leaf.dtype, jnp.floating) else leaf
 

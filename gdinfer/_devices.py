@@ -4,15 +4,18 @@ import contextlib
 import os
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
 from jax.experimental import multihost_utils
 from jax.sharding import AxisType, Mesh, NamedSharding, PartitionSpec
+from jax.typing import ArrayLike
 
 from gdinfer._arguments import traced
+from gdinfer._types import PyTree
+
+_ALWAYS_FITS = 2**28  # bytes
 
 
 def device_bytes() -> int | None:
@@ -21,6 +24,7 @@ def device_bytes() -> int | None:
 
 
 def _host_bytes() -> float:
+    """The machine's RAM, or its container's limit if that is lower."""
     if not hasattr(os, "sysconf"):
         return float("inf")
     physical = os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
@@ -31,43 +35,48 @@ def _host_bytes() -> float:
 
 def require_bytes(size: float, what: str, remedy: str) -> None:
     """Refuse a computation of `size` bytes that cannot fit."""
-    if size < 2**28:
+    if size < _ALWAYS_FITS:
         return
     per_device = device_bytes()
     limit = per_device * jax.device_count() if per_device else _host_bytes() * jax.process_count()
     if size > limit:
         raise MemoryError(
-            f"{what} needs about {size / 2**30:,.1f} GiB of memory, and {limit / 2**30:,.1f} GiB exist. {remedy}"
+            f"{what} needs about {size / 2**30:,.1f} GiB of RAM, but there are only "
+            f"{limit / 2**30:,.1f} GiB. {remedy}"
         )
 
 
-def to_host(array: Any) -> np.ndarray:
+def to_host(array: ArrayLike) -> np.ndarray:
     """A whole array as NumPy. If it spans processes, all of them must call this."""
     if isinstance(array, Array) and not array.is_fully_addressable:
         return np.asarray(multihost_utils.process_allgather(array, tiled=True))
     return np.asarray(array)
 
 
-def _on_automatic_axes(leaf: Any) -> Any:
-    if isinstance(leaf, Array) and not traced(leaf) and isinstance(leaf.sharding, NamedSharding):
-        mesh = leaf.sharding.mesh
-        if AxisType.Explicit in mesh.axis_types:
-            automatic = Mesh(
-                mesh.devices, mesh.axis_names, axis_types=(AxisType.Auto,) * len(mesh.axis_names)
-            )
-            return jax.device_put(leaf, NamedSharding(automatic, leaf.sharding.spec))
-    return leaf
+def _on_automatic_axes(leaf: PyTree) -> PyTree:
+    """A concrete array on a mesh with explicit axes, moved to the same mesh with automatic ones."""
+    if not isinstance(leaf, Array) or traced(leaf) or not isinstance(leaf.sharding, NamedSharding):
+        return leaf
+    mesh = leaf.sharding.mesh
+    if AxisType.Explicit not in mesh.axis_types:
+        return leaf
+    axis_types = (AxisType.Auto,) * len(mesh.axis_names)
+    automatic = Mesh(mesh.devices, mesh.axis_names, axis_types=axis_types)
+    return jax.device_put(leaf, NamedSharding(automatic, leaf.sharding.spec))
 
 
-def no_mesh() -> contextlib.AbstractContextManager[Any]:
+def no_mesh() -> contextlib.AbstractContextManager[object]:
     """A scope, outside any trace, in which the user's `jax.set_mesh` does not apply."""
-    return (
-        contextlib.nullcontext() if jax.sharding.get_abstract_mesh().empty else jax.set_mesh(None)
-    )
+    if jax.sharding.get_abstract_mesh().empty:
+        return contextlib.nullcontext()
+    return jax.set_mesh(None)
 
 
-def with_automatic_sharding(function: Callable[..., Any], *arguments: Any) -> Any:
-    """Call `function` and leave sharding to the compiler. On explicit axes every operation would have to state it."""
+def with_automatic_sharding(function: Callable[..., PyTree], *arguments: PyTree) -> PyTree:
+    """Call `function` and leave sharding to the compiler.
+
+    On a mesh with explicit axes, every operation would otherwise have to state its own.
+    """
     ambient = jax.sharding.get_abstract_mesh()
     tracers = [leaf for leaf in jax.tree.leaves(arguments) if traced(leaf)]
     for mesh in (ambient, *(jax.typeof(leaf).sharding.mesh for leaf in tracers)):

@@ -11,6 +11,7 @@ FilePath = str | os.PathLike[str]
 
 
 def require_writable(file: FilePath) -> pathlib.Path:
+    """The file's path, checked not to be a folder and to lie in one that exists."""
     path = pathlib.Path(file)
     if path.is_dir():
         raise IsADirectoryError(f"Cannot write {path}: it is a folder. Give a file name.")

@@ -11,6 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.interpreters import partial_eval
+from jax.typing import ArrayLike
+
+from gdinfer._types import Numeric, PyTree
 
 
 def static(default: Any = dataclasses.MISSING) -> Any:
@@ -30,11 +33,12 @@ class Function:
         known_continuous: Whether it is known to have no jump and sound derivatives at its kinks.
         targets: The responses that a loss accepts: "any", "signs", "counts" or "classes".
         kinked: Whether a loss's second derivative, or a prox's first, is known to jump.
-        nonexpansive: Whether it is a convex loss of bounded curvature, or the prox of a convex penalty.
+        nonexpansive: Whether it is a convex loss of bounded curvature, or the prox of a convex
+            penalty.
     """
 
-    parameters: dict[str, Any]
-    body: Callable[..., Any] | None = dataclasses.field(metadata={"static": True})
+    parameters: dict[str, PyTree]
+    body: Callable[..., Array] | None = dataclasses.field(metadata={"static": True})
     name: str = static()
     known_continuous: bool = static(True)
     targets: str = static("any")
@@ -43,17 +47,19 @@ class Function:
 
     @property
     def builtin(self) -> bool:
-        """Whether it is one of ours, whose vector parameters hold one value per row or coordinate."""
+        """Whether it is one of ours, whose vector parameters hold a value per row or coordinate."""
         return self.body is not None
 
-    def __call__(self, *arguments: Any, step: Any = None, head: Any = None) -> Array:
-        # The default integer, so that arithmetic on the step is in the default precision.
-        offered = {"step": step.astype(int) if isinstance(step, Array) else step, "head": head}
-        keywords = {
-            name: value
-            for name, value in offered.items()
-            if value is not None and takes(self, name)
-        }
+    def __call__(
+        self, *arguments: PyTree, step: ArrayLike | None = None, head: PyTree = None
+    ) -> Array:
+        """Call the function, and pass on `step` and `head` only if it takes them."""
+        keywords = {}
+        if step is not None and takes(self, "step"):
+            # The default integer, so that arithmetic on the step is in the default precision.
+            keywords["step"] = step.astype(int) if isinstance(step, Array) else step
+        if head is not None and takes(self, "head"):
+            keywords["head"] = head
         if self.body is None:
             return self.parameters["function"](*arguments, **keywords)
         return self.body(*arguments, **self.parameters, **keywords)
@@ -61,20 +67,22 @@ class Function:
     def __repr__(self) -> str:
         if not self.builtin:
             return self.name
-        return f"{self.name}({', '.join(f'{k}={brief(v)}' for k, v in self.parameters.items())})"
+        shown = ", ".join(f"{name}={brief(value)}" for name, value in self.parameters.items())
+        return f"{self.name}({shown})"
 
 
-def brief(value: Any) -> str:
+def brief(value: object) -> str:
     """A short text for a parameter."""
     if isinstance(value, np.ndarray | Array) and not isinstance(value, jax.core.Tracer):
         return f"{float(value):g}" if value.ndim == 0 else f"<array {value.shape}>"
     return repr(value)
 
 
-def failure(function: Callable[..., Any], *arguments: Any) -> Exception | None:
+def failure(function: Callable[..., PyTree], *arguments: PyTree) -> Exception | None:
     """Why a user's function cannot take arguments of these shapes and dtypes, or None if it can.
 
-    Python functions declare nothing of the kind, so a trial is the only way to know. This is the one place for it.
+    Python functions declare nothing of the kind, so a trial is the only way to know. This is the
+    one place for it.
     """
     try:
         jax.eval_shape(lambda *values: function(*values), *arguments)
@@ -83,9 +91,11 @@ def failure(function: Callable[..., Any], *arguments: Any) -> Exception | None:
     return None
 
 
-def result_shape(function: Callable[..., Any], *arguments: Any) -> tuple[int, ...] | None:
+def result_shape(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[int, ...] | None:
     """The shape of the result, or None if the function cannot take these arguments."""
-    return None if failure(function, *arguments) else jax.eval_shape(function, *arguments).shape
+    if failure(function, *arguments) is not None:
+        return None
+    return jax.eval_shape(function, *arguments).shape
 
 
 def untraceable(function: Function, error: Exception | None) -> TypeError | None:
@@ -94,24 +104,29 @@ def untraceable(function: Function, error: Exception | None) -> TypeError | None
         error, jax.errors.ConcretizationTypeError | jax.errors.TracerArrayConversionError
     ):
         return TypeError(
-            f"JAX cannot trace {function.name}. Write it with jax.numpy, and with jnp.where in place of `if`."
+            f"JAX cannot trace {function.name}. Write it with jax.numpy, and with jnp.where in "
+            "place of `if`."
         )
     return None
 
 
 def takes(function: Function, keyword: str) -> bool:
-    """Whether the function has this keyword, beyond its two positional arguments, which may have any name."""
+    """Whether the function has this keyword.
+
+    Its first two positional arguments do not count, since they may have any name.
+    """
+    target = function.parameters["function"] if function.body is None else function.body
     try:
-        parameters = inspect.signature(function.body or function.parameters["function"]).parameters
+        parameters = inspect.signature(target).parameters
     except (TypeError, ValueError):  # functions written in C have no signature
         return False
-    return keyword in parameters and (
-        parameters[keyword].kind is inspect.Parameter.KEYWORD_ONLY
-        or list(parameters).index(keyword) >= 2
-    )
+    if keyword not in parameters:
+        return False
+    keyword_only = parameters[keyword].kind is inspect.Parameter.KEYWORD_ONLY
+    return keyword_only or list(parameters).index(keyword) >= 2
 
 
-def as_function(function: Any, role: str) -> Function:
+def as_function(function: object, role: str) -> Function:
     """Wrap a user's callable. The leaves of a `jax.tree_util.Partial` stay leaves."""
     if isinstance(function, Function):
         return function
@@ -122,29 +137,26 @@ def as_function(function: Any, role: str) -> Function:
         raise TypeError(f"{role} is the factory {name} itself. Call it: {name}(...).")
     if not all(isinstance(x, int | float | np.ndarray | Array) for x in jax.tree.leaves(function)):
         function = jax.tree_util.Partial(function)
-    return Function({"function": function}, None, name, known_continuous=False)
+    return Function(parameters={"function": function}, body=None, name=name, known_continuous=False)
 
 
 def map_vectors(
-    function: Function, change: Callable[[Any], Any], others: Callable[[Any], Any]
+    function: Function, change: Callable[[Numeric], PyTree], others: Callable[[PyTree], PyTree]
 ) -> Function:
-    """Apply `change` to the per-row or per-coordinate parameters and `others` to the other leaves."""
+    """Apply `change` to the per-row or per-coordinate parameters, and `others` to the rest."""
 
-    def visit(value: Any) -> Any:
+    def visit(value: PyTree) -> PyTree:
         if isinstance(value, Function):
             return map_vectors(value, change, others)
-        return (
-            change(value)
-            if function.builtin and jnp.ndim(value) == 1
-            else jax.tree.map(others, value)
-        )
+        if function.builtin and jnp.ndim(value) == 1:
+            return change(value)
+        return jax.tree.map(others, value)
 
-    return dataclasses.replace(
-        function, parameters={k: visit(v) for k, v in function.parameters.items()}
-    )
+    parameters = {name: visit(value) for name, value in function.parameters.items()}
+    return dataclasses.replace(function, parameters=parameters)
 
 
-def take(function: Function, index: Any) -> Function:
+def take(function: Function, index: ArrayLike | slice) -> Function:
     """Restrict a function's vector parameters to some rows or coordinates."""
     return map_vectors(function, lambda vector: jnp.asarray(vector)[index], lambda leaf: leaf)
 
@@ -170,44 +182,52 @@ def vector_axes(function: Function) -> Function:
 
 
 def over_rows(
-    scalar: Callable[[Function, Array, Any], Any], loss: Function, predictions: Array, y: Any
-) -> Any:
+    scalar: Callable[[Function, Array, PyTree], PyTree],
+    loss: Function,
+    predictions: Array,
+    y: PyTree,
+) -> PyTree:
     """Evaluate `scalar(loss, prediction, target)` on every row.
 
-    Integer responses reach a function as integers if it needs that, as for an index. Otherwise they reach it as
-    floats, whose squares cannot overflow.
+    Integer responses reach a function as integers if it needs that, as for an index. Otherwise they
+    reach it as floats, whose squares cannot overflow.
+
+    Args:
+        scalar: The function of one row.
+        loss: Its vector parameters have m entries.
+        predictions: (m,) or (m, k).
+        y: Its arrays have m entries along their first axis.
     """
-    mapped, floats = (
-        jax.vmap(scalar, (vector_axes(loss), 0, 0)),
-        jax.tree.map(lambda x: x.astype(predictions.dtype), y),
-    )
-    if not loss.known_continuous and any(
-        jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in jax.tree.leaves(y)
-    ):
+    mapped = jax.vmap(scalar, (vector_axes(loss), 0, 0))
+    floats = jax.tree.map(lambda column: column.astype(predictions.dtype), y)
+    has_integers = any(jnp.issubdtype(leaf.dtype, jnp.integer) for leaf in jax.tree.leaves(y))
+    if has_integers and not loss.known_continuous:
         with warnings.catch_warnings(action="error", category=DeprecationWarning):
-            if failure(mapped, loss, predictions, floats):
+            if failure(mapped, loss, predictions, floats) is not None:
                 return mapped(loss, predictions, y)
     return mapped(loss, predictions, floats)
 
 
 def scalar_value(
-    loss: Function, prediction: Array, target: Any, step: Any, head: Any = None
+    loss: Function, prediction: Array, target: PyTree, step: ArrayLike | None, head: PyTree = None
 ) -> Array:
-    """One row's loss, checked to be a scalar."""
+    """One row's loss, for a prediction of shape () or (k,), checked to be a scalar."""
     try:
         value = loss(prediction, target, step=step, head=head)
     except (TypeError, ValueError, IndexError) as error:
+        head_text = "no head" if head is None else "a head"
         error.add_note(
-            f"{loss.name} was given one row: a prediction of shape {prediction.shape}, a target of shape "
-            f"{jax.tree.map(np.shape, target)}, and {'no' if head is None else 'a'} head. Check y, and outputs= and "
+            f"{loss.name} was given one row: a prediction of shape {prediction.shape}, a target of "
+            f"shape {jax.tree.map(np.shape, target)}, and {head_text}. Check y, and outputs= and "
             "head= of the Descent."
         )
-        raise untraceable(loss, error) or error from error.__cause__
+        not_jax = untraceable(loss, error)
+        if not_jax is not None:
+            raise not_jax from None
+        raise
     shapes = ((), (1,)) if prediction.shape == (1,) else ((),)
-    if (
-        not isinstance(value, int | float | np.generic | np.ndarray | Array)
-        or jnp.shape(value) not in shapes
-    ):
+    is_array = isinstance(value, int | float | np.generic | np.ndarray | Array)
+    if not is_array or jnp.shape(value) not in shapes:
         remedy = (
             "sum over the outputs in it" if prediction.ndim else "pass y with one value per row"
         )
@@ -218,7 +238,8 @@ def scalar_value(
     return jnp.asarray(value, prediction.dtype).reshape(())
 
 
-def is_constant(function: Callable[..., Any], *arguments: Any) -> bool:
+def is_constant(function: Callable[..., PyTree], *arguments: PyTree) -> bool:
     """Whether the result provably ignores `arguments`: no data flows from them to it."""
     program = jax.make_jaxpr(function)(*arguments).jaxpr
-    return not any(partial_eval.dce_jaxpr(program, [True] * len(program.outvars))[1])
+    _, used_inputs = partial_eval.dce_jaxpr(program, [True] * len(program.outvars))
+    return not any(used_inputs)

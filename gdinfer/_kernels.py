@@ -1,53 +1,69 @@
-"""Small array operations, in the forms that XLA runs best and that autodiff survives."""
+"""Small array operations, in the forms that XLA runs best and that autodiff survives.
+
+"Units" are the m rows or the n coordinates, whichever an array runs over. A "table" is one of the
+recursion's large arrays, whose first axis runs over slots and whose last runs over units.
+"""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
+
+from gdinfer._types import PyTree
 
 
 def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
 
 
-def at(array: Array, index: Any) -> Array:
+def at(array: Array, index: ArrayLike) -> Array:
     """`array[index]` for an index known to be in range, which compiles to less."""
     return jax.lax.dynamic_index_in_dim(array, index, keepdims=False, allow_negative_indices=False)
 
 
-def put(array: Array, index: Any, rows: Array) -> Array:
-    """Write one row, or several, from an index known to be in range. `.at[].set` makes a slower, checked scatter."""
+def put(array: Array, index: ArrayLike, rows: Array) -> Array:
+    """Write one entry of the first axis, or several, from an index known to be in range.
+
+    `.at[].set` would make a slower, checked scatter.
+    """
     return jax.lax.dynamic_update_index_in_dim(array, rows, index, 0, allow_negative_indices=False)
 
 
 def as_matrix(table: Array) -> Array:
-    """A table of sums, (slots, k, units) or (slots, k, ·, ·, units), as the matrix that a product with a row reads."""
-    return (
-        table.reshape(table.shape[0] * table.shape[1], -1)
-        if table.ndim in (3, 5) and table.size
-        else table
-    )
+    """A table as the (slots · k, rest) matrix that a product with a row of τ̃ or ρ̃ reads.
+
+    Tables are (slots, k, units) or (slots, k, ·, ·, units). Other arrays come back unchanged.
+    """
+    if table.ndim not in (3, 5) or table.size == 0:
+        return table
+    return table.reshape(table.shape[0] * table.shape[1], -1)
 
 
-def stored(table: Array, slot: Any, entry: Array) -> Array:
-    """`put` for a table that is read next. XLA repeats a write that is followed by a reshape, on a copy."""
+def stored(table: Array, slot: ArrayLike, entry: Array) -> Array:
+    """`put` for a table that is read next.
+
+    It writes to the matrix, since XLA repeats a write that is followed by a reshape, on a copy.
+    """
     matrix = as_matrix(table)
-    return put(matrix, slot * (len(matrix) // len(table)), as_matrix(entry[None])).reshape(
-        table.shape
-    )
+    per_slot = len(matrix) // len(table)
+    return put(matrix, slot * per_slot, as_matrix(entry[None])).reshape(table.shape)
 
 
 def _carrying_matrices(
-    function: Callable[..., tuple[Any, Any]], carry: Any
-) -> tuple[Callable[..., Any], Any]:
-    """A function from (carry, ...) to (carry, result), recast for a carry of matrices, and what restores its shapes."""
+    function: Callable[..., tuple[PyTree, PyTree]], carry: PyTree
+) -> tuple[Callable[..., PyTree], PyTree]:
+    """Recast a function from (carry, ...) to (carry, result) for a carry of `as_matrix` views.
 
-    def shaped(matrices: Any) -> Any:
+    Returns:
+        The recast function, and one that gives such a carry its shapes back.
+    """
+
+    def shaped(matrices: PyTree) -> PyTree:
         return jax.tree.map(lambda matrix, like: matrix.reshape(like.shape), matrices, carry)
 
-    def recast(matrices: Any, *others: Any) -> tuple[Any, Any]:
+    def recast(matrices: PyTree, *others: PyTree) -> tuple[PyTree, PyTree]:
         after, result = function(shaped(matrices), *others)
         return jax.tree.map(as_matrix, after), result
 
@@ -55,8 +71,11 @@ def _carrying_matrices(
 
 
 def scan(
-    step: Callable[[Any, Any], tuple[Any, Any]], carry: Any, inputs: Any, length: int
-) -> tuple[Any, Any]:
+    step: Callable[[PyTree, PyTree], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    inputs: PyTree,
+    length: int,
+) -> tuple[PyTree, PyTree]:
     """`lax.scan`, with tables carried as matrices so that `stored` writes them in place."""
     recast, shaped = _carrying_matrices(step, carry)
     last, results = jax.lax.scan(recast, jax.tree.map(as_matrix, carry), inputs, length)
@@ -64,9 +83,15 @@ def scan(
 
 
 def when(
-    condition: Array, change: Callable[[Any], tuple[Any, Any]], carry: Any, otherwise: Any
-) -> tuple[Any, Any]:
-    """`change(carry)` if the condition holds, and else `(carry, otherwise)`; with tables carried likewise."""
+    condition: Array,
+    change: Callable[[PyTree], tuple[PyTree, PyTree]],
+    carry: PyTree,
+    otherwise: PyTree,
+) -> tuple[PyTree, PyTree]:
+    """`change(carry)` if the condition holds, and else `(carry, otherwise)`.
+
+    Tables are carried as matrices, as in `scan`.
+    """
     recast, shaped = _carrying_matrices(change, carry)
     after, result = jax.lax.cond(
         condition, recast, lambda same: (same, otherwise), jax.tree.map(as_matrix, carry)
@@ -75,23 +100,23 @@ def when(
 
 
 def average(array: Array) -> Array:
-    """The mean over the last axis as a product, which is one kernel where a reduction is several."""
+    """The mean over the last axis, as a product: one kernel, where a reduction takes several."""
     return array @ jnp.full(array.shape[-1], 1 / array.shape[-1], array.dtype)
 
 
 def each_times(matrices: Array, columns: Array) -> Array:
     """A small matrix product per unit: (i, j, units) times (j, ..., units) is (i, ..., units).
 
-    Spelt out, it is one fused loop over the units; as an einsum it would be a batch of tiny products.
+    Spelt out, it is one fused loop over the units. An einsum would be a batch of tiny products.
     """
     terms = [
-        jnp.expand_dims(matrices[:, j], range(1, columns.ndim - 1)) * columns[j]
+        jnp.expand_dims(matrices[:, j], range(1, columns.ndim - 1)) * columns[j][None]
         for j in range(len(columns))
     ]
     return sum(terms[1:], terms[0])
 
 
-def quotient(numerator: Any, denominator: Array) -> Array:
+def quotient(numerator: ArrayLike, denominator: Array) -> Array:
     """The quotient, or 0 where the denominator is 0, with a finite derivative there."""
     return jnp.where(denominator == 0, 0, numerator / jnp.where(denominator == 0, 1, denominator))
 

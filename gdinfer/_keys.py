@@ -1,34 +1,29 @@
 """Random keys, and the fixed draws that need none."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike, DTypeLike
 
 
-def require_key(key: Any, why: str) -> Array:
-    """Return a typed PRNG key, given one of either JAX style."""
+def require_key(key: object, why: str) -> Array:
+    """Return a typed PRNG key, given one of either JAX style. `why` names what needs it."""
     if key is None:
         raise ValueError(f"{why} needs a random key. Pass key=jax.random.key(0).")
-    if (
-        isinstance(key, Array)
-        and jnp.issubdtype(key.dtype, jax.dtypes.prng_key)
-        and key.shape == ()
-    ):
+    if isinstance(key, Array) and is_key(key) and key.shape == ():
         return key
-    if getattr(key, "dtype", None) == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(key)
+    if isinstance(key, Array | np.ndarray) and key.dtype == np.uint32 and key.shape == (2,):
+        return jax.random.wrap_key_data(jnp.asarray(key))
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
 
 
-def derived_key(key: Array, index: Any) -> Array:
-    """A key unrelated to those that `split(key)` gives, since users draw their data from the same key."""
+def derived_key(key: Array, index: ArrayLike) -> Array:
+    """A key unrelated to those of `split(key)`, from which users may have drawn their data."""
     return jax.random.fold_in(key, index + 2**30)
 
 
-def fixed_signs(size: int, dtype: Any) -> np.ndarray:
+def fixed_signs(size: int, dtype: DTypeLike) -> np.ndarray:
     """A constant ±1 vector for probes that must need no key.
 
     Saved states depend on these signs. So they are the top bits of PCG64's raw 32-bit words, which
@@ -39,10 +34,10 @@ def fixed_signs(size: int, dtype: Any) -> np.ndarray:
     return (2.0 * bits.ravel()[:size] - 1).astype(dtype)
 
 
-def is_key(leaf: Any) -> bool:
+def is_key(leaf: Array | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 
-def fixed_normals(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Constant standard normal draws, for the same purpose."""
+def fixed_normals(shape: tuple[int, ...], dtype: DTypeLike) -> np.ndarray:
+    """Constant standard normal draws, for probes that must need no key."""
     return np.random.default_rng(shape).normal(size=shape).astype(dtype)

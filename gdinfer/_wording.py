@@ -2,7 +2,6 @@
 
 import re
 from collections.abc import Sequence
-from typing import Any
 
 # Control characters, those that reorder or break a line, and those that XML forbids.
 _UNPRINTABLE = re.compile(
@@ -20,7 +19,9 @@ def quoted(text: str, most: int = 80) -> str:
     return repr(str(text) if len(text) <= most else text[: most - 1] + "…")
 
 
-def listing(items: Sequence[Any], most: int = 8) -> str:
+def listing(items: Sequence[object], most: int = 8) -> str:
     """The first few items, with text in quotes, and how many more there are."""
     shown = ", ".join(quoted(item) if isinstance(item, str) else str(item) for item in items[:most])
-    return shown + (f" and {len(items) - most} more" if len(items) > most else "")
+    if len(items) > most:
+        return f"{shown} and {len(items) - most} more"
+    return shown

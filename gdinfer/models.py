@@ -1,17 +1,17 @@
 """Models of the data: y = response(⟨A_i, μ*⟩ + intercept, ξ_i), with independent noise ξ.
 
-`noise` is a sampler `(key, shape)`, standard normal by default. With an (n, k*) signal the index is a vector of k*.
+The "index" is ⟨A_i, μ*⟩ + intercept. With an (n, k*) signal it is a vector of k* numbers. `noise`
+is a sampler `(key, shape)`, standard normal by default.
 """
 
 import dataclasses
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Iterable
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.tree_util import Partial
-from jax.typing import ArrayLike
+from jax.typing import ArrayLike, DTypeLike
 
 from gdinfer import _sampling
 from gdinfer._arguments import (
@@ -26,6 +26,7 @@ from gdinfer._arguments import (
 from gdinfer._functions import as_function
 from gdinfer._keys import require_key
 from gdinfer._sampling import Sampler
+from gdinfer._types import PyTree
 
 
 @jax.tree_util.register_pytree_node_class
@@ -34,9 +35,10 @@ class Model:
     """A response function, smooth or not, and the law of its noise.
 
     Args:
-        response: A JAX function `(index, noise)` for one row. It gives a number, which may be an integer, or a tuple
-            or dict of them.
-        noise: A sampler `(key, shape)`. For several noises, a tuple or dict of samplers, or one that gives such.
+        response: A JAX function `(index, noise)` for one row. It gives a number, which may be an
+            integer, or a tuple or dict of them.
+        noise: A sampler `(key, shape)`. For several noises, a tuple or dict of samplers, or one
+            sampler that returns a tuple or dict.
         intercept: A constant added to the index, or one for each of k* indices.
         mean: The mean response as a scalar function of the index, if known. `signal_strength`
             otherwise tabulates it by Monte Carlo.
@@ -48,10 +50,10 @@ class Model:
         ((30, 10), True)
     """
 
-    response: Callable[..., Any]
-    noise: Any = jax.random.normal
-    intercept: Any = 0.0
-    mean: Callable[..., Any] | None = None
+    response: Callable[..., PyTree]
+    noise: PyTree = jax.random.normal
+    intercept: ArrayLike = 0.0
+    mean: Callable[..., ArrayLike] | None = None
 
     def __post_init__(self) -> None:
         self.__dict__.update(
@@ -65,62 +67,78 @@ class Model:
             mean=None if self.mean is None else as_function(self.mean, "mean"),
         )
 
-    def tree_flatten(self) -> tuple[tuple[Any, ...], None]:
+    def tree_flatten(self) -> tuple[tuple[PyTree, ...], None]:
         return (self.response, self.noise, self.intercept, self.mean), None
 
     @classmethod
-    def tree_unflatten(cls, _: None, leaves: Any) -> "Model":
+    def tree_unflatten(cls, _: None, leaves: Iterable[PyTree]) -> "Model":
         model = object.__new__(cls)
         model.__dict__.update(zip(("response", "noise", "intercept", "mean"), leaves, strict=True))
         return model
 
-    def draw_noise(self, key: Array, size: int, dtype: Any) -> Any:
+    def draw_noise(self, key: Array, size: int, dtype: DTypeLike) -> PyTree:
         """`size` values of ξ, along the first axis of each of its arrays."""
         samplers, structure = jax.tree.flatten(self.noise, callable)
         keys = [key] if callable(self.noise) else jax.random.split(key, len(samplers))
-        drawn = jax.tree.unflatten(
-            structure, [draw(part, (size,)) for draw, part in zip(samplers, keys, strict=True)]
-        )
-        for shape in map(jnp.shape, jax.tree.leaves(drawn)):
+        draws = [draw(part, (size,)) for draw, part in zip(samplers, keys, strict=True)]
+        noise = jax.tree.unflatten(structure, draws)
+        for shape in map(jnp.shape, jax.tree.leaves(noise)):
             if shape[:1] != (size,):
                 raise ValueError(
-                    f"The noise sampler was asked for shape {(size,)} and gave {shape}. Use its `shape`."
+                    f"The noise sampler was asked for shape {(size,)} and gave {shape}. "
+                    "Make it return an array of the `shape` that it is given."
                 )
-        return jax.tree.map(lambda values: jnp.asarray(values, dtype), drawn)
+        return jax.tree.map(lambda values: jnp.asarray(values, dtype), noise)
 
-    def respond(self, index: Array, noise: Any) -> Any:
-        """The responses to the indices ⟨A_i, μ*⟩, of shape (m,) or (m, k*), and to m values of the noise."""
-        if jnp.shape(self.intercept) not in ((), (1,), index.shape[1:]):
+    def respond(self, index: Array, noise: PyTree) -> PyTree:
+        """The responses of m rows.
+
+        Args:
+            index: (m,) or (m, k*), the products ⟨A_i, μ*⟩, without the intercept.
+            noise: m values of the noise, as from `draw_noise`.
+        """
+        intercept = jnp.asarray(self.intercept, index.dtype)
+        if intercept.shape not in ((), (1,), index.shape[1:]):
             raise ValueError(
-                f"The model has {len(self.intercept)} intercepts, but the signal has {index[0].size} columns. "
-                "Give one number, or one per column."
+                f"The model has {len(intercept)} intercepts, but the signal has {index[0].size} "
+                "columns. Give one number, or one per column."
             )
         with jax.default_matmul_precision("highest"):
-            y = jax.vmap(self.response)(index + jnp.asarray(self.intercept, index.dtype), noise)
-        y = jax.tree.map(lambda column: column.astype(response_dtype(column, index.dtype)), y)
-        return jax.tree.map(lambda column: column[:, 0] if column.shape[1:] == (1,) else column, y)
+            y = jax.vmap(self.response)(index + jnp.broadcast_to(intercept, index.shape), noise)
+
+        def tidied(column: Array) -> Array:
+            column = column.astype(response_dtype(column, index.dtype))
+            return column[:, 0] if column.shape[1:] == (1,) else column
+
+        return jax.tree.map(tidied, y)
 
     def sample(
-        self, key: Array, signal: ArrayLike, n_samples: int, design: Any = "gaussian"
-    ) -> tuple[Array, Any]:
-        """Draw a data set `(A, y)` for the coefficients `signal`, in their dtype.
+        self, key: Array, signal: ArrayLike, n_samples: int, design: object = "gaussian"
+    ) -> tuple[Array, PyTree]:
+        """Draw a data set `(A, y)`, in the dtype of `signal`.
 
-        `design` is "gaussian", "student_t" (10 degrees of freedom), "rademacher", a sampler `(key, shape)`
-        of √n·A, or `Correlated(covariance)` for Gaussian rows.
+        Args:
+            key: A JAX random key.
+            signal: The coefficients μ*, of shape (n,) or (n, k*).
+            n_samples: The number m of rows.
+            design: "gaussian", "student_t" (10 degrees of freedom), "rademacher", a sampler
+                `(key, shape)` of √n·A, or `Correlated(covariance)` for Gaussian rows.
         """
         coefficients = numeric(signal, "signal")
-        if coefficients.ndim not in (1, 2) or not coefficients.size:
+        if coefficients.ndim not in (1, 2) or coefficients.size == 0:
             raise ValueError(
-                f"signal must be a vector of coefficients or an (n, k*) matrix, but has shape {coefficients.shape}."
+                "signal must be a vector of coefficients or an (n, k*) matrix, "
+                f"but has shape {coefficients.shape}."
             )
-        dtype, shape = float_dtype(coefficients), (count(n_samples, "n_samples"), len(coefficients))
+        dtype = float_dtype(coefficients)
+        shape = (count(n_samples, "n_samples"), len(coefficients))
         design_key, noise_key = jax.random.split(require_key(key, "Drawing data"))
         A = _sampling.draw_design(design, design_key, shape, dtype)
         index = jnp.matmul(A, jnp.asarray(coefficients, dtype), precision="highest")
         return A, self.respond(index, self.draw_noise(noise_key, len(A), dtype))
 
 
-def require_model(model: Any) -> None:
+def require_model(model: object) -> None:
     if not isinstance(model, Model):
         raise TypeError(f"Expected a Model, such as gdinfer.models.logistic(), not {model!r}.")
 
@@ -153,7 +171,7 @@ def _linear(index: Array, noise: Array) -> Array:
 
 def linear(noise: Sampler = jax.random.normal, *, intercept: ArrayLike = 0.0) -> Model:
     """y = index + ξ."""
-    return Model(_linear, noise, intercept, _identity)
+    return Model(response=_linear, noise=noise, intercept=intercept, mean=_identity)
 
 
 def is_linear(model: Model) -> bool:
@@ -161,8 +179,10 @@ def is_linear(model: Model) -> bool:
     return _response_body(model) is _linear
 
 
-def _response_body(model: Model) -> Any:
-    return getattr(getattr(model.response, "parameters", {}).get("function"), "func", None)
+def _response_body(model: Model) -> Callable[..., PyTree] | None:
+    """The plain function inside the response, which `as_function` has wrapped in a `Partial`."""
+    wrapped = getattr(model.response, "parameters", {}).get("function")
+    return getattr(wrapped, "func", None)
 
 
 def _single_index(index: Array, noise: Array, link: Callable[[Array], Array]) -> Array:
@@ -176,13 +196,16 @@ def single_index(
     intercept: ArrayLike = 0.0,
 ) -> Model:
     """y = link(index) + ξ. `signal_strength` takes ξ to have mean 0."""
-    return Model(Partial(_single_index, link=as_function(link, "link")), noise, intercept, link)
+    response = Partial(_single_index, link=as_function(link, "link"))
+    return Model(response=response, noise=noise, intercept=intercept, mean=link)
 
 
 def _multi_index(index: Array, noise: Array, link: Callable[[Array], Array]) -> Array:
-    if index.ndim != 1 or jnp.shape(mean := link(index)):
+    mean = link(index) if index.ndim == 1 else None
+    if mean is None or jnp.ndim(mean) != 0:
         raise ValueError(
-            "multi_index needs an (n, k*) signal, and a link from a vector of k* indices to one number."
+            "multi_index needs an (n, k*) signal, and a link from a vector of k* indices to one "
+            "number."
         )
     return mean + noise
 
@@ -194,7 +217,8 @@ def multi_index(
     intercept: ArrayLike = 0.0,
 ) -> Model:
     """y = link(indices) + ξ, for an (n, k*) signal."""
-    return Model(Partial(_multi_index, link=as_function(link, "link")), noise, intercept)
+    response = Partial(_multi_index, link=as_function(link, "link"))
+    return Model(response=response, noise=noise, intercept=intercept)
 
 
 def is_multi_index(model: Model) -> bool:
@@ -202,7 +226,7 @@ def is_multi_index(model: Model) -> bool:
 
 
 def class_probabilities(index: Array) -> Array:
-    """Those of the classes 0…k*, where class 0 has logit 0."""
+    """The probabilities of the classes 0…k*, from the k* logits of all but class 0."""
     return jax.nn.softmax(jnp.pad(jnp.atleast_1d(index), (1, 0)))
 
 
@@ -212,7 +236,7 @@ def _label(index: Array, noise: Array) -> Array:
 
 def multinomial(*, intercept: ArrayLike = 0.0) -> Model:
     """Labels 0…k*, for an (n, k*) signal. The indices are the log-odds against class 0."""
-    return Model(_label, jax.random.uniform, intercept)
+    return Model(response=_label, noise=jax.random.uniform, intercept=intercept)
 
 
 def is_multinomial(model: Model) -> bool:
@@ -229,7 +253,9 @@ def _logistic_mean(index: Array) -> Array:
 
 def logistic(*, intercept: ArrayLike = 0.0) -> Model:
     """Labels ±1, with log-odds of +1 equal to the index."""
-    return Model(_sign, jax.random.logistic, intercept, _logistic_mean)
+    return Model(
+        response=_sign, noise=jax.random.logistic, intercept=intercept, mean=_logistic_mean
+    )
 
 
 def _probit_mean(index: Array) -> Array:
@@ -238,4 +264,5 @@ def _probit_mean(index: Array) -> Array:
 
 def one_bit(noise: Sampler = jax.random.normal, *, intercept: ArrayLike = 0.0) -> Model:
     """y = sign(index + ξ)."""
-    return Model(_sign, noise, intercept, _probit_mean if noise is jax.random.normal else None)
+    mean = _probit_mean if noise is jax.random.normal else None
+    return Model(response=_sign, noise=noise, intercept=intercept, mean=mean)

@@ -1,9 +1,10 @@
 """From the user's `memory=` to a number of slots."""
 
 import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+from jax.typing import DTypeLike
 
 from gdinfer._arguments import count
 from gdinfer.descent import Descent
@@ -20,7 +21,8 @@ class Memory(NamedTuple):
     Attributes:
         size: The number of slots.
         exact: Whether each step keeps a slot of its own, so that the run ends when they are full.
-        single: Whether the large tables are float32, whose rounding is far below the error of joined slots.
+        single: Whether the large tables are float32, whose rounding is far below the error of
+            merged slots.
         resumable: Whether another `Descent` may take over.
     """
 
@@ -29,7 +31,7 @@ class Memory(NamedTuple):
     single: bool = False
     resumable: bool = False
 
-    def table_dtype(self, dtype: Any) -> np.dtype:
+    def table_dtype(self, dtype: DTypeLike) -> np.dtype:
         return np.dtype(np.float32 if self.single else dtype)
 
 
@@ -38,24 +40,36 @@ def _whole_blocks(slots: float) -> int:
 
 
 def default_slots(descent: Descent) -> int:
-    """Blocks grow geometrically with age, so their number follows log T.
+    """The default number of slots. Blocks grow geometrically with age, so it follows log T.
 
-    Momentum makes rows ring, which takes more. A schedule of it, such as Nesterov's, tends to 1 and rings longest.
+    With momentum, τ̃ and ρ̃ oscillate in the past step, which takes more slots. A schedule of
+    momentum, such as Nesterov's, tends to 1 and oscillates longest.
     """
-    ringing = 1 if descent.optimizer is None else 1.1
     if descent.momentum is not None:
-        ringing = 2.2 if np.ndim(descent.momentum) else 1.3
-    return _whole_blocks(round((12 + 9 * math.log10(max(descent.steps, 100) / 10)) * ringing))
+        allowance = 2.2 if np.ndim(descent.momentum) else 1.3
+    elif descent.optimizer is not None:
+        allowance = 1.1
+    else:
+        allowance = 1
+    plain = 12 + 9 * math.log10(max(descent.steps, 100) / 10)
+    return _whole_blocks(round(plain * allowance))
 
 
-def plan(memory: Any, descent: Descent, resumable: bool = False) -> Memory:
-    """The memory for a run. One that may go on, for however long, is exact only by request or while slots last."""
+def plan(memory: int | str | None, descent: Descent, resumable: bool = False) -> Memory:
+    """The memory for a run.
+
+    Args:
+        memory: The user's argument: None for the default, a number of slots, or "exact".
+        descent: The algorithm.
+        resumable: Whether the run may go on past `descent.steps`. Unless "exact" was asked for, it
+            then merges slots once they are full.
+    """
     if isinstance(memory, str) and memory != "exact":
         raise ValueError(f'memory must be None, a number of slots or "exact", but is {memory!r}.')
     if memory is None and descent.steps > EXACT_STEPS:
-        return Memory(default_slots(descent), False, True, resumable)
+        return Memory(size=default_slots(descent), exact=False, single=True, resumable=resumable)
     if memory != "exact":
         slots = _whole_blocks(EXACT_STEPS if memory is None else count(memory, "memory", _LEAST))
         if resumable or slots < descent.steps:
-            return Memory(slots, False, False, resumable)
-    return Memory(padded(descent.steps), True, False, resumable)
+            return Memory(size=slots, exact=False, resumable=resumable)
+    return Memory(size=padded(descent.steps), exact=True, resumable=resumable)

@@ -1,46 +1,58 @@
-"""What a file can keep of a head beside its numbers, and giving a loaded head its class and functions back."""
+"""What a file keeps of a head, and how a loaded head gets its class and functions back."""
 
 import dataclasses
-from typing import Any
+from collections.abc import Sequence
 
 import jax
 
+from gdinfer._types import Numeric, PyTree
 from gdinfer.descent.head import HeadLayout, split_head
 from gdinfer.inference.state import State
 
 _HEADS = ("head", "heads", "population_heads")
 
 
-def skeleton_of(layout: HeadLayout) -> Any:
+def skeleton_of(layout: HeadLayout) -> PyTree:
     """The head with 0 for each trained leaf, and None for each constant that JSON cannot hold."""
-    leaves = [
-        0 if leaf is None else leaf if isinstance(leaf, str | bool) else None
-        for leaf in layout.constants
-    ]
+    leaves: list[int | str | None] = []
+    for constant in layout.constants:
+        if constant is None:
+            leaves.append(0)
+        elif isinstance(constant, str | bool):
+            leaves.append(constant)
+        else:
+            leaves.append(None)
     return jax.tree.unflatten(layout.structure, leaves)
 
 
-def layout_of(head: Any) -> HeadLayout | None:
+def layout_of(head: PyTree) -> HeadLayout | None:
     """The layout that a result keeps for this head: none, unless it has constants."""
-    layout = split_head(head)[1]
+    _, layout = split_head(head)
     return layout if layout.has_constants else None
 
 
-def _restored(result: Any, head: Any) -> Any:
+def _require_same_shapes(saved: Sequence[Numeric], given: Sequence[Numeric]) -> None:
+    """Check a head's arrays against the saved ones, which may have leading axes, as over steps."""
+    matches = len(saved) == len(given) and all(
+        leaf.shape[leaf.ndim - value.ndim :] == value.shape
+        for leaf, value in zip(saved, given, strict=True)
+    )
+    if not matches:
+        raise ValueError(
+            f"head has arrays of shapes {[value.shape for value in given]}, which do not match the "
+            f"last axes of those in the file, {[leaf.shape for leaf in saved]}. "
+            "Pass the head of the Descent that made it."
+        )
+
+
+def _restored(result: PyTree, head: PyTree) -> PyTree:
     values, layout = split_head(head)
-    changes: dict[str, Any] = {}
+    changes: dict[str, PyTree] = {}
     for field in dataclasses.fields(result):
         found = getattr(result, field.name)
         if field.name in _HEADS and found is not None:
             leaves = jax.tree.leaves(found)
-            if len(leaves) != len(values) or any(
-                leaf.shape[leaf.ndim - value.ndim :] != value.shape
-                for leaf, value in zip(leaves, values, strict=True)
-            ):
-                raise ValueError(
-                    f"head has arrays of shapes {[value.shape for value in values]}, which do not end those in the "
-                    f"file, {[leaf.shape for leaf in leaves]}. Pass the head of the Descent that made it."
-                )
+            _require_same_shapes(leaves, values)
             changes[field.name] = layout.filled(leaves, constants=False)
         elif field.name == "head_layout":
             changes[field.name] = layout_of(head)
@@ -49,7 +61,7 @@ def _restored(result: Any, head: Any) -> Any:
     return dataclasses.replace(result, **changes)
 
 
-def with_head(result: Any, head: Any) -> Any:
+def with_head(result: PyTree, head: PyTree) -> PyTree:
     """The result, with its heads in the structure of `head`."""
     if isinstance(result, State):  # it keeps bare leaves, and takes the structure from each Descent
         return result
