@@ -46,7 +46,7 @@ def require_bytes(size: float, what: str, remedy: str) -> None:
         )
 
 
-def to_host(array: ArrayLike) -> np.ndarray:
+def to_host(array: ArrayLike | np.generic) -> np.ndarray:
     """A whole array as NumPy. If it spans processes, all of them must call this."""
     if isinstance(array, Array) and not array.is_fully_addressable:
         return np.asarray(multihost_utils.process_allgather(array, tiled=True))

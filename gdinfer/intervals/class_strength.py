@@ -99,12 +99,12 @@ class _ClassLaw(NamedTuple):
     """The model at the quadrature's nodes.
 
     Attributes:
-        index: (nodes, k*), without the intercepts.
+        indices: (nodes, k*), without the intercepts.
         chances: (nodes, k* + 1), the probabilities of the classes 0…k*.
         slope: (k*, k*), D.
     """
 
-    index: Array
+    indices: Array
     chances: Array
     slope: Array
 
@@ -119,7 +119,7 @@ def _law(gram: Array, intercept: Array) -> _ClassLaw:
     chances = jax.vmap(class_probabilities)(index + intercept[None])
     rest = chances[:, 1:]
     slope = jnp.diag(rest.mean(0)) - rest.T @ rest / len(rest)
-    return _ClassLaw(index=index, chances=chances, slope=slope)
+    return _ClassLaw(indices=index, chances=chances, slope=slope)
 
 
 def _root(covariance: Array) -> Array:
@@ -133,13 +133,13 @@ def _row_errors(law: _ClassLaw, fitted: Array, m: int) -> tuple[Array, Array]:
 
     `fitted` is (nodes, k*). The results are (sources, k*, k*) and (sources, k*).
     """
-    nodes, k = law.index.shape
-    centred = jnp.eye(k + 1, dtype=law.index.dtype)[:, 1:] - law.shares[None]
+    nodes, k = law.indices.shape
+    centred = jnp.eye(k + 1, dtype=law.indices.dtype)[:, 1:] - law.shares[None]
 
     def moments(of_class: tuple[Array, Array]) -> tuple[Array, Array]:
         indicator, chance = of_class
         indicators = jnp.broadcast_to(indicator, (nodes, k))
-        products = (indicators - fitted)[:, :, None] * law.index[:, None]
+        products = (indicators - fitted)[:, :, None] * law.indices[:, None]
         terms = jnp.concatenate([products.reshape(nodes, -1), indicators], 1)
         return chance @ terms, (chance[None] * terms.T) @ terms
 
@@ -328,7 +328,9 @@ def fit_classes(
 
     # The energy errs through the rows' products with the signal, and through the Gram matrix of
     # the noise. The stacks list the sources of the first kind, then the k² of the second.
-    fitted = law.index @ law.slope / 2 if regression.least_squares else jnp.zeros_like(law.index)
+    fitted = (
+        law.indices @ law.slope / 2 if regression.least_squares else jnp.zeros_like(law.indices)
+    )
     row_errors, share_errors = _row_errors(law, fitted, m)
     noise_errors = jnp.einsum("ia,jb->abij", noise_factor, noise_factor).reshape(-1, k, k)
     noise_errors = noise_errors * jnp.sqrt(regression.spread / 2)
