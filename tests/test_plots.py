@@ -1,12 +1,18 @@
 import dataclasses
 import pathlib
 
+import jax
 import numpy as np
+import pandas as pd
 import pytest
 from matplotlib import pyplot as plt
 from matplotlib.figure import Figure
+from scipy import stats
 
 import gdinfer as gi
+from gdinfer.plots.labels import short_labels
+from gdinfer.plots.quantities import median_width
+from tests.support import assert_mean, seed
 
 # The wide ones are of a softmax with two outputs, and keep the steps 5, 10 and 12.
 PATH, THEORY, STUDY, WIDE_PATH, WIDE_THEORY, WIDE_STUDY = (
@@ -140,3 +146,130 @@ def test_names_stay_text(tmp_path):
     gi.plots.risk(PATH, label=r"$\broken{$", ax=right)
     figure.savefig(tmp_path / "figure.png")
     assert left.get_yticklabels()[0].get_text() == r"$\broken{$"
+
+
+def _bars(ax):
+    """The error bars' positions, centres and half lengths."""
+    (container,) = ax.containers
+    low, high = np.transpose(container.lines[2][0].get_segments(), (1, 0, 2))
+    return low[:, 0], (low[:, 1] + high[:, 1]) / 2, (high[:, 1] - low[:, 1]) / 2
+
+
+def _with_metric(scale=1.0):
+    """A theory and a study whose metric "error" is a multiple of their risk."""
+    stderr = dataclasses.replace(THEORY.stderr, metrics={"error": THEORY.stderr.risk})
+    theory = dataclasses.replace(THEORY, metrics={"error": scale * THEORY.risk}, stderr=stderr)
+    study = dataclasses.replace(
+        STUDY,
+        metric_estimates={"error": scale * STUDY.risk_estimate},
+        metric_truths={"error": scale * STUDY.risk_true},
+    )
+    return theory, study
+
+
+def test_a_study_has_error_bars_beside_its_theory():
+    _, centres, reach = _bars(gi.plots.theory(THEORY, STUDY, ax=Figure().subplots()))
+    np.testing.assert_allclose(centres, STUDY.risk_true.mean(0))
+    np.testing.assert_allclose(reach, 2 * stats.sem(STUDY.risk_true))
+
+
+def test_the_median_width_has_the_error_of_a_median():
+    widths = np.random.default_rng(seed(0)).normal(10, 1, (10_000, 100))
+    stderr = median_width(dataclasses.replace(STUDY, width=widths)).stderr
+    assert_mean(stderr, (np.pi / 2 / 10_000) ** 0.5)
+
+
+def test_metrics_are_drawn_by_name():
+    theory, study = _with_metric(3.0)
+    ax = gi.plots.theory(theory, study, "error", ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), 3 * THEORY.risk)
+    np.testing.assert_allclose(_bars(ax)[1], 3 * STUDY.risk_true.mean(0))
+    estimate, truth, _ = gi.plots.risk(study, metric="error", ax=Figure().subplots()).lines
+    np.testing.assert_allclose(estimate.get_ydata(), 3 * STUDY.risk_estimate.mean(0))
+    np.testing.assert_allclose(truth.get_ydata(), 3 * STUDY.risk_true.mean(0))
+    with pytest.raises(ValueError, match="give metrics="):
+        gi.plots.theory(THEORY, study, "error")
+    with pytest.raises(ValueError, match=r"here \['error'\]"):
+        gi.plots.risk(study, metric="accuracy")
+
+
+@pytest.mark.parametrize("step", [None, 2])
+def test_sweep(step):
+    values = np.array([3.0, 1.0, 2.0])
+    theories, studies = zip(*map(_with_metric, values), strict=True)
+    mapped = jax.tree.map(lambda *leaves: np.stack(leaves), *theories)
+    row = -1 if step is None else step - 1
+    truth = STUDY.risk_true[:, row]
+    for theory, runs, run_at in [
+        (mapped, studies, values),
+        (theories, [None, *studies[1:]], values[1:]),
+        (mapped, {2.5: _with_metric(2.5)[1]}, np.array([2.5])),
+    ]:
+        ax = gi.plots.sweep(values, theory, runs, "error", step, ax=Figure().subplots())
+        line = np.outer([1, 2, 3], [1, THEORY.risk[row]])
+        np.testing.assert_allclose(ax.lines[0].get_xydata(), line)
+        np.testing.assert_allclose(
+            _bars(ax), np.outer([1, truth.mean(), 2 * stats.sem(truth)], run_at)
+        )
+        assert ax.get_ylabel() == f"error at step {step or 3}"
+
+
+@pytest.mark.parametrize(
+    ("theory", "studies", "message"),
+    [
+        (THEORY, [], "a theory for each value"),
+        ([THEORY], [], "1 theories for 2 values"),
+        ([THEORY, THEORY], [STUDY], "1 studies for 2 values"),
+        ([THEORY, THEORY], [STUDY, WIDE_STUDY], "among the kept"),
+        (None, [], "nothing to draw"),
+    ],
+)
+def test_sweep_refuses_what_does_not_match(theory, studies, message):
+    with pytest.raises(ValueError, match=message):
+        gi.plots.sweep([1, 2], theory, studies)
+
+
+def test_a_theory_may_lack_what_it_cannot_find():
+    lacking = dict.fromkeys(["tau", "rho", "bias", "sigma"])
+    stderr = dataclasses.replace(THEORY.stderr, **lacking)
+    theory = dataclasses.replace(THEORY, stderr=stderr, **lacking)
+    ax = gi.plots.theory(theory, STUDY, ax=Figure().subplots())
+    np.testing.assert_allclose(ax.lines[0].get_ydata(), THEORY.risk)
+    with pytest.raises(ValueError, match="does not predict the interval width"):
+        gi.plots.theory(theory, STUDY, "width")
+    with pytest.raises(ValueError, match="has no tau"):
+        gi.plots.onsager(theory)
+    unknown = dataclasses.replace(THEORY, tau=np.nan * THEORY.tau, bias=np.nan * THEORY.bias)
+    figure = Figure()
+    left, right = figure.subplots(1, 2)
+    gi.plots.onsager(unknown, ax=left)
+    gi.plots.theory(unknown, STUDY, "width", ax=right)
+    figure.draw_without_rendering()
+    assert left.images[0].get_array().mask.all() and np.isnan(right.lines[0].get_ydata()).all()
+
+
+def test_long_names_show_what_tells_them_apart():
+    levels = ["Doctorate", "Master", "School"]
+    for pattern in (
+        "Highest level of education completed={}",
+        "{}: highest level of education completed",
+        "Highest level of education is {} according to the national register",
+    ):
+        names = [pattern.format(level) for level in levels]
+        summary = pd.DataFrame({"coef": [0.3, 0.2, -0.1]}, index=names)
+        labels = gi.plots.coefficients(summary, ax=Figure().subplots()).get_yticklabels()
+        for level, label in zip(levels, labels, strict=True):
+            assert level in label.get_text() and len(label.get_text()) <= 32
+
+
+def test_different_names_always_get_different_labels():
+    rng = np.random.default_rng(0)
+    for _ in range(300):
+        names = []
+        for _ in range(12):
+            letters = np.full(rng.choice([31, 32, 33, 60, 61, 120]), "a")
+            letters[rng.integers(len(letters), size=rng.integers(3))] = rng.choice(["b", "…"])
+            names.append("".join(letters))
+        labels = short_labels(names)
+        assert len(set(labels)) == len(set(names)) == len(set(zip(names, labels, strict=True)))
+        assert max(map(len, labels)) <= 42

@@ -7,7 +7,7 @@ import pathlib
 import jax
 
 from gdinfer.cli import FIGURES
-from gdinfer.experiments.reproduction import reproduce
+from gdinfer.plots.paper import reproduce
 
 
 @jax.enable_x64(True)

@@ -1,45 +1,60 @@
 """One replication: draw data on the device, infer, and keep only summaries."""
 
 import dataclasses
-from typing import Any
+from typing import Literal
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._functions import Function, static
 from gdinfer._sampling import sample
+from gdinfer._types import Numeric, PyTree
 from gdinfer.descent import Descent
-from gdinfer.experiments.truth import index_covariance, true_bias, true_risk
+from gdinfer.experiments.rejections import rejection_rates
+from gdinfer.experiments.truth import RowLaw, fresh_rows, index_covariance, true_bias
 from gdinfer.inference.path import Path
-from gdinfer.inference.run import infer
+from gdinfer.inference.run import advance, infer
+from gdinfer.inference.state import State
 from gdinfer.intervals.confidence import Intervals
 from gdinfer.intervals.designs import Correlated
 from gdinfer.intervals.strength import signal_strength
 from gdinfer.models import Model, is_multinomial
 
+BiasSource = Literal["bias", "strength", "estimate", "truth"]
+
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
 class Experiment:
-    """Everything that determines a replication, apart from its number. `replicate` describes the fields.
+    """Everything that determines a replication, apart from its number.
 
-    The design is `design_name` if it has one. `calibration` says what the intervals rest on: the given "bias" or
-    "strength", an "estimate" from the data, or the "truth". It is None where there are no intervals.
+    The fields that are not listed here are the checked arguments of `replicate`.
+
+    Attributes:
+        design: The law of a row of A, or None if that has a name.
+        design_name: That name.
+        key_data: The study's random key, as plain numbers that can be sent to every process.
+        key_kind: The name of its generator.
+        bias_source: Where the intervals get their bias from: the given "bias", the given signal
+            "strength", an "estimate" from the data, or the "truth". None if there are no intervals.
     """
 
     descent: Descent
     model: Model
     signal: Array
-    init: Any
-    design: Any
+    init: Array | Function | None
+    start: Function | None
+    design: RowLaw
     assume: Correlated | None
-    bias: Any
-    strength: Any
-    coordinates: Any
-    key_data: Any
+    metrics: dict[str, Function]
+    bias: Numeric | None
+    strength: Numeric | None
+    coordinates: Numeric
+    key_data: Array
     key_kind: str = static()
-    calibration: str | None = static()
+    bias_source: BiasSource | None = static()
     design_name: str | None = static()
     n_samples: int = static()
     test_samples: int = static()
@@ -48,71 +63,149 @@ class Experiment:
     record: int | None = static()
 
 
-def _intervals(e: Experiment, path: Path, A: Array, y: Any) -> Intervals:
-    if e.calibration is None:
-        unknown = jnp.full((len(path.risk), *e.signal.shape), jnp.nan, A.dtype)
-        return Intervals(
-            unknown, unknown, unknown, unknown, unknown, unknown, jnp.zeros_like(path.valid)
+def draw_data(experiment: Experiment, key: Array) -> tuple[Array, PyTree]:
+    """One data set: A of shape (m, n), and its responses."""
+    design = experiment.design_name or experiment.design
+    return experiment.model.sample(key, experiment.signal, experiment.n_samples, design)
+
+
+def run_from_start(experiment: Experiment, A: Array, y: PyTree, key: Array) -> tuple[State, Path]:
+    """Descend from the state that the user's `start` makes of this data set."""
+    assert experiment.start is not None
+    state = experiment.start(A, y, key)
+    if not isinstance(state, State):
+        raise TypeError(
+            "start must return a State, such as that of gdinfer.spectral_start, but returned "
+            f"{type(state).__name__}. gdinfer.advance returns a pair, whose first item is the "
+            "State. For coefficients that do not depend on the data, use init."
         )
-    if e.calibration == "bias":
-        return path.intervals(e.level, bias=e.bias)
-    if e.calibration == "estimate":
-        labels: Any = {"classes": e.signal[0].size + 1} if is_multinomial(e.model) else {}
-        strength = signal_strength(
-            e.model, A, y, design=e.assume, intercept=e.descent.intercept, **labels
-        )
-        return path.intervals(e.level, signal_strength=strength)
-    bias = true_bias(path, e.signal, e.design)
-    if bias[0].size > 1:
-        return path.intervals(e.level, bias=bias)
-    known = (
-        jnp.sqrt(index_covariance(e.design, e.signal, e.signal)[0, 0])
-        if e.strength is None
-        else e.strength
+    return advance(experiment.descent, state, A, y, record=experiment.record)
+
+
+def _run(experiment: Experiment, A: Array, y: PyTree, init_key: Array, run_key: Array) -> Path:
+    if experiment.start is not None:
+        return run_from_start(experiment, A, y, run_key)[1]
+    init = experiment.init
+    if isinstance(init, Function):
+        shape = (len(experiment.signal), *experiment.descent.prediction_shape)
+        init = sample(init, init_key, shape, A.dtype, "init")
+    return infer(
+        experiment.descent,
+        A,
+        y,
+        init=init,
+        design=experiment.assume,
+        key=run_key,
+        memory=experiment.memory,
+        record=experiment.record,
     )
-    return path.intervals(e.level, signal_strength=known, sign=jnp.where(bias[:, 0, 0] < 0, -1, 1))
+
+
+def _no_intervals(path: Path, signal: Array) -> Intervals:
+    unknown = jnp.full((len(path.risk), *signal.shape), jnp.nan, signal.dtype)
+    return Intervals(
+        estimate=unknown,
+        stderr=unknown,
+        lower=unknown,
+        upper=unknown,
+        pvalue=unknown,
+        bias=unknown,
+        valid=jnp.zeros_like(path.valid),
+    )
+
+
+def _intervals(experiment: Experiment, path: Path, A: Array, y: PyTree) -> Intervals:
+    signal = experiment.signal
+    level = experiment.level
+    if experiment.bias_source is None:
+        return _no_intervals(path, signal)
+    if experiment.bias_source == "bias":
+        return path.intervals(level, bias=experiment.bias)
+    if experiment.bias_source == "estimate":
+        estimated = signal_strength(
+            experiment.model,
+            A,
+            y,
+            design=experiment.assume,
+            intercept=experiment.descent.intercept,
+            classes=signal[0].size + 1 if is_multinomial(experiment.model) else None,
+        )
+        return path.intervals(level, signal_strength=estimated)
+    bias = true_bias(path, signal, experiment.design)
+    if bias[0].size > 1:
+        return path.intervals(level, bias=bias)
+    strength = experiment.strength
+    if strength is None:
+        strength = jnp.sqrt(index_covariance(experiment.design, signal, signal)[0, 0])
+    sign = jnp.where(bias[:, 0, 0] < 0, -1, 1)
+    return path.intervals(level, signal_strength=strength, sign=sign)
+
+
+def _interval_summaries(experiment: Experiment, intervals: Intervals) -> dict[str, Array]:
+    signal = experiment.signal
+    if intervals.lower[0].size != signal.size:
+        raise ValueError(
+            f"The bias gives intervals of shape {intervals.lower.shape[1:]}, but the signal has "
+            f"shape {signal.shape}. Give a bias with a row for each column of the signal, or none."
+        )
+    steps = len(intervals.valid)
+    shape = (steps, *signal.shape)
+    lower = intervals.lower.reshape(shape)
+    upper = intervals.upper.reshape(shape)
+    covered = (lower <= signal[None]) & (signal[None] <= upper)
+    width = jnp.nanmean((upper - lower).reshape(steps, -1), 1)
+    coverage = covered.reshape(steps, -1).mean(1, signal.dtype)
+    chosen = experiment.coordinates
+    errors = intervals.estimate.reshape(shape)[:, chosen] - signal[None, chosen]
+    return {
+        "coverage": jnp.where(jnp.isnan(width), jnp.nan, coverage),
+        "width": width,
+        "standardized_errors": errors / intervals.stderr.reshape(shape)[:, chosen],
+        "intervals_valid": intervals.valid,
+        "covered": covered,
+    }
 
 
 def replication(experiment: Experiment, number: Array) -> dict[str, Array]:
-    """The per-replication fields of a `Study`, and under "covered" a mask by step and coefficient."""
-    e, signal = experiment, experiment.signal
-    key = jax.random.fold_in(jax.random.wrap_key_data(e.key_data, impl=e.key_kind), number)
-    data_key, init_key, run_key, test_key = jax.random.split(key, 4)
-    A, y = e.model.sample(data_key, signal, e.n_samples, e.design_name or e.design)
-    shape = (len(signal), *e.descent.prediction_shape)
-    init = (
-        sample(e.init, init_key, shape, signal.dtype, "init")
-        if isinstance(e.init, Function)
-        else e.init
+    """Run one replication.
+
+    Args:
+        experiment: What to run.
+        number: Which replication, as an integer of shape ().
+
+    Returns:
+        Its row of each (B, T, ...) field of a `Study`, under that field's name. Metrics are stacked
+        as (T, metrics), in the order of their names. Beside these, "steps" is (T,), and "covered"
+        is a mask of shape (T, n) or (T, n, k*).
+    """
+    chex.assert_shape(number, ())
+    study_key = jax.random.wrap_key_data(experiment.key_data, impl=experiment.key_kind)
+    keys = jax.random.split(jax.random.fold_in(study_key, number), 4)
+    data_key, init_key, run_key, test_key = keys
+    A, y = draw_data(experiment, data_key)
+    path = _run(experiment, A, y, init_key, run_key)
+    test_set = fresh_rows(
+        model=experiment.model,
+        path=path,
+        signal=experiment.signal,
+        key=test_key,
+        samples=experiment.test_samples,
+        design=experiment.design,
     )
-    path = infer(
-        e.descent, A, y, init=init, design=e.assume, key=run_key, memory=e.memory, record=e.record
-    )
-    found, rows = _intervals(e, path, A, y), len(path.risk)
-    if found.lower[0].size != signal.size:
-        raise ValueError(
-            f"The bias gives intervals of shape {found.lower.shape[1:]}, but the signal has shape {signal.shape}. "
-            "Give a bias with a row for each column of the signal, or none."
-        )
-    lower, upper, estimate, stderr = (
-        x.reshape(rows, *signal.shape)
-        for x in (found.lower, found.upper, found.estimate, found.stderr)
-    )
-    covered, width = (
-        (lower <= signal) & (signal <= upper),
-        jnp.nanmean((upper - lower).reshape(rows, -1), 1),
-    )
-    return {
-        "coverage": jnp.where(
-            jnp.isnan(width), jnp.nan, covered.reshape(rows, -1).mean(1, signal.dtype)
-        ),
-        "width": width,
-        "risk_estimate": path.risk,
-        "risk_true": true_risk(
-            e.descent.loss, e.model, path, signal, test_key, e.test_samples, e.design
-        ),
-        "standardized_errors": ((estimate - signal) / stderr)[:, e.coordinates],
+    false_positives, power = rejection_rates(path, experiment.signal, experiment.level)
+    summaries = {
+        "steps": path.steps,
         "flags": path.flags,
-        "intervals_valid": found.valid,
-        "covered": covered,
+        "risk_estimate": path.risk,
+        "risk_true": test_set.risk(experiment.descent.loss, path),
+        "train_loss": path.train_loss,
+        "false_positives": false_positives,
+        "power": power,
     }
+    chex.assert_equal_shape(list(summaries.values()))
+    metrics = [experiment.metrics[name] for name in sorted(experiment.metrics)]
+    if metrics:
+        summaries["metric_estimates"] = jnp.stack([path.risk_of(metric) for metric in metrics], 1)
+        truths = [test_set.risk(metric, path) for metric in metrics]
+        summaries["metric_truths"] = jnp.stack(truths, 1)
+    return summaries | _interval_summaries(experiment, _intervals(experiment, path, A, y))

@@ -1,165 +1,149 @@
-"""Figures over the steps."""
+"""Figures of one result over the steps."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Protocol
 
 import numpy as np
 from matplotlib.axes import Axes
-from scipy import special
+from numpy.typing import ArrayLike
 
+from gdinfer.experiments.study import Study
 from gdinfer.inference.path import Path
 from gdinfer.inference.risk import RiskInterval
 from gdinfer.inference.validation import CrossValidation
 from gdinfer.intervals.confidence import Intervals
-from gdinfer.plots.canvas import COLORS, Study, curve, expect, labelled, legend, steps_of
+from gdinfer.plots.canvas import curve, expect, in_legend, labelled, legend, steps_of
+from gdinfer.plots.quantities import Series, median_width, metric_names, prediction
 from gdinfer.state_evolution.theory import Theory
 
 
+class FittedEstimator(Protocol):
+    """What the figures read of a `GDRegressor` or `GDClassifier`."""
+
+    risk_: np.ndarray
+
+
+_WithRisk = Path | CrossValidation | Theory | Study | FittedEstimator
+
+
+def _estimated_risk(result: _WithRisk, metric: str | None) -> tuple[np.ndarray, Series]:
+    """The kept steps, and the test error that the result estimates or predicts at each."""
+    if isinstance(result, Study):
+        estimates = result.risk_estimate
+        if result.metrics and metric is not None:
+            estimates = result.metrics[metric].estimate
+        return steps_of(result), Series(*result.mean(estimates))
+    if isinstance(result, Theory):
+        return steps_of(result), prediction(result, metric or "risk")
+    if isinstance(result, Path | CrossValidation):
+        return steps_of(result), Series(np.where(result.valid, result.risk, np.nan))
+    return np.arange(1, len(result.risk_) + 1), Series(result.risk_)
+
+
 def risk(
-    result: Any,
+    result: _WithRisk,
     *,
-    truth: Any = None,
+    truth: ArrayLike | None = None,
     interval: RiskInterval | Sequence[RiskInterval] = (),
+    metric: str | None = None,
     label: str | None = None,
     ax: Axes | None = None,
 ) -> Axes:
     """The test error by step, with its minimum marked.
 
     Args:
-        result: A `Path`, `CrossValidation` or fitted estimator; or a `Theory` or `Study`, which has a band of two
-            Monte Carlo standard errors.
-        truth: The true test error at each step or each kept step, drawn dashed. By default a `Study`'s own.
-        interval: One or more results of `gdinfer.risk_interval`, drawn as error bars where they are valid.
+        result: A `Path`, `CrossValidation` or fitted estimator; or a `Theory` or `Study`, which
+            gets a band of two Monte Carlo standard errors.
+        truth: The true test error at each step or each kept step, drawn dashed. By default a
+            `Study`'s own.
+        interval: One or more results of `gdinfer.risk_interval`, drawn as error bars where they
+            are valid.
+        metric: The name of one of the `metrics` of a `Study` or `Theory`, to draw in place of the
+            loss. Its minimum is not marked, since more may be better.
         label: The name of the series.
         ax: Where to draw.
     """
-    stderr: Any
-    if hasattr(result, "risk_"):
-        steps, values, stderr, valid = np.arange(1, len(result.risk_) + 1), result.risk_, None, True
-    elif isinstance(result, Study):
-        steps, (values, stderr), valid = steps_of(result), result.mean("risk_estimate"), True
-        truth = result.mean("risk_true")[0] if truth is None else truth
-    else:
+    if not hasattr(result, "risk_"):
         expect(result, Path, CrossValidation, Theory, Study)
-        steps, values, valid = steps_of(result), result.risk, result.valid
-        stderr = result.stderr.risk if isinstance(result, Theory) else None
+    if metric is not None and metric not in metric_names(result):
+        raise ValueError(
+            f"metric must be one of the names given as metrics= to replicate or solve, here "
+            f"{metric_names(result)}, but is {metric!r}. For a Path, draw path.risk_of(function)."
+        )
+    steps, series = _estimated_risk(result, metric)
+    if truth is None and isinstance(result, Study):
+        true_values = result.risk_true
+        if result.metrics and metric is not None:
+            true_values = result.metrics[metric].true
+        truth = result.mean(true_values)[0]
     if truth is not None and np.ndim(truth) != 1:
         raise ValueError(
-            f"truth has shape {np.shape(truth)}. Give one value for each of the {len(steps)} kept steps."
+            f"truth has shape {np.shape(truth)}. Give one value for each of the {len(steps)} "
+            "kept steps."
         )
-    ax = labelled(ax, "step", "test error")
-    name = label or ("theory" if isinstance(result, Theory) else "estimated")
-    color = curve(ax, steps, values, stderr, name, valid, mark=True)
+    ax = labelled(ax, "step", metric or "test error")
+    default_label = "theory" if isinstance(result, Theory) else "estimated"
+    color = curve(
+        ax,
+        steps,
+        series.values,
+        stderr=series.stderr,
+        label=label or default_label,
+        mark_least=metric is None,
+    )
     for found in interval if isinstance(interval, Sequence) else [interval]:
         _error_bars(ax, found, color)
     if truth is not None:
-        at = steps if len(truth) == len(steps) else np.arange(1, len(truth) + 1)
-        ax.plot(at, truth, "--", color=color if label else "black", linewidth=1.2)
-        if "true" not in ax.get_legend_handles_labels()[1]:
-            ax.plot([], [], "--", color="black", linewidth=1.2, label="true")
+        _dashed_truth(ax, steps, np.asarray(truth), color if label else "black")
     return legend(ax)
+
+
+def _dashed_truth(ax: Axes, steps: np.ndarray, truth: np.ndarray, color: str) -> None:
+    if len(truth) != len(steps):
+        steps = np.arange(1, len(truth) + 1)
+    ax.plot(steps, truth, "--", color=color, linewidth=1.2)
+    if not in_legend(ax, "true"):
+        ax.plot([], [], "--", color="black", linewidth=1.2, label="true")
 
 
 def _error_bars(ax: Axes, found: RiskInterval, color: str) -> None:
     expect(found, RiskInterval)
-    valid, name = np.ravel(found.valid), f"{100 * found.level:g}% interval"
-    step, estimate, lower, upper = (
-        np.ravel(x)[valid] for x in (found.step, found.estimate, found.lower, found.upper)
-    )
-    if valid.any():
-        label = None if name in ax.get_legend_handles_labels()[1] else name
-        reach = np.abs([lower, upper] - estimate)
-        ax.errorbar(step, estimate, reach, fmt="none", color=color, capsize=3, label=label)
-
-
-def _median_width(study: Study) -> np.ndarray:
-    """With an estimated signal strength some intervals are unbounded, so there is no mean."""
-    return np.ma.median(np.ma.masked_where(np.isnan(study.width), study.width), axis=0).filled(
-        np.nan
-    )
+    valid = np.ravel(found.valid)
+    if not valid.any():
+        return
+    steps = np.ravel(found.step)[valid]
+    estimate = np.ravel(found.estimate)[valid]
+    bounds = np.stack([np.ravel(found.lower)[valid], np.ravel(found.upper)[valid]])
+    name = f"{100 * found.level:g}% interval"
+    label = None if in_legend(ax, name) else name
+    reach = np.abs(bounds - estimate)
+    ax.errorbar(steps, estimate, reach, fmt="none", color=color, capsize=3, label=label)
 
 
 def width(result: Intervals | Study, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The mean width of the intervals by step, with its minimum marked; a `Study`'s median replication."""
+    """The mean width of the intervals by step, with its minimum marked.
+
+    Of a `Study` it shows the median replication.
+    """
     expect(result, Intervals, Study)
-    steps, ax = steps_of(result), labelled(ax, "step", "interval width")
+    steps = steps_of(result)
+    ax = labelled(ax, "step", "interval width")
     if isinstance(result, Intervals):
-        curve(ax, steps, result.width, None, label, result.valid, mark=True)
+        curve(ax, steps, result.width, label=label, valid=result.valid, mark_least=True)
     else:
-        curve(ax, steps, _median_width(result), None, label, mark=True)
+        curve(ax, steps, median_width(result).values, label=label, mark_least=True)
     return legend(ax)
 
 
 def coverage(study: Study, *, label: str | None = None, ax: Axes | None = None) -> Axes:
-    """The coverage by step, with a band of two Monte Carlo standard errors, against the nominal level."""
+    """The coverage by step, with a band of two Monte Carlo standard errors, against the level."""
     expect(study, Study)
-    ax = labelled(ax, "step", f"coverage of {100 * study.level:g}% intervals")
+    level = study.level
+    steps = steps_of(study)
+    ax = labelled(ax, "step", f"coverage of {100 * level:g}% intervals")
     if not ax.lines:
-        ax.axhline(study.level, color="black", linestyle=":", linewidth=1)
-        ax.update_datalim([(1, study.level - 0.03), (1, min(study.level + 0.03, 1))], updatex=False)
-    curve(ax, steps_of(study), *study.mean("coverage"), label)
-    return legend(ax)
-
-
-def _predicted_width(predicted: Theory, level: float) -> np.ndarray:
-    """The mean width over the signal's columns, or NaN where the bias does not determine them."""
-    T, k = len(predicted.risk), predicted.outputs or 1
-    bias = np.reshape(predicted.bias, (T, -1, k)).astype(float)
-    covariance = np.reshape(
-        predicted.sigma**2 if k == 1 else predicted.covariance, (T, k, k)
-    ).astype(float)
-    widths = np.full(T, np.nan)
-    for row in np.flatnonzero(np.isfinite(bias).all((1, 2)) & np.isfinite(covariance).all((1, 2))):
-        information = bias[row] @ np.linalg.pinv(covariance[row]) @ bias[row].T
-        if np.linalg.matrix_rank(information) == len(information):
-            widths[row] = np.sqrt(np.diag(np.linalg.inv(information))).mean()
-    return 2 * special.ndtri((1 + level) / 2) * widths
-
-
-def theory(
-    predicted: Theory, experiment: Path | Study, quantity: str = "risk", *, ax: Axes | None = None
-) -> Axes:
-    """A line for the theory over points for the experiment.
-
-    `quantity` is "risk", "sigma" or "train_loss" for a `Path`, and "risk" or "width" for a `Study`.
-    "sigma" has a line for each output.
-    """
-    expect(predicted, Theory)
-    expect(experiment, Path, Study)
-    labels = {"risk": "test error"}
-    labels |= (
-        {"width": "interval width"}
-        if isinstance(experiment, Study)
-        else {"sigma": "σ", "train_loss": "training loss"}
-    )
-    if quantity not in labels:
-        raise ValueError(
-            f"For a {type(experiment).__name__}, quantity is one of {list(labels)}, not {quantity!r}."
-        )
-    steps, measured = steps_of(predicted), steps_of(experiment)
-    if isinstance(experiment, Study):
-        found = experiment.mean("risk_true")[0] if quantity == "risk" else _median_width(experiment)
-    else:
-        found = np.where(experiment.valid, np.transpose(getattr(experiment, quantity)), np.nan)
-    if isinstance(experiment, Study) and quantity == "width":
-        lines, errors = [_predicted_width(predicted, experiment.level)], [None]
-    else:
-        lines, errors = (
-            list(np.atleast_2d(getattr(x, quantity).T)) for x in (predicted, predicted.stderr)
-        )
-    points = np.atleast_2d(found)
-    if len(points) != len(lines):
-        raise ValueError(
-            f"The theory has {len(lines)} outputs and the path {len(points)}. Use one Descent for both."
-        )
-    ax = labelled(ax, "step", labels[quantity])
-    for output, (line, error, dots) in enumerate(zip(lines, errors, points, strict=True)):
-        name = "theory" if len(lines) == 1 else f"theory, output {output}"
-        color = curve(ax, steps, line, error, name, predicted.valid)
-        if len(lines) == 1:
-            ax.plot(measured, dots, "o", color=COLORS[1], markersize=3, label="experiment")
-        else:
-            ax.plot(measured, dots, "o", color=color, markersize=3)
-    if len(lines) > 1:
-        ax.plot([], [], "o", color="black", markersize=3, label="experiment")
+        ax.axhline(level, color="black", linestyle=":", linewidth=1)
+        ax.update_datalim([(1, level - 0.03), (1, min(level + 0.03, 1))], updatex=False)
+    mean, stderr = study.mean("coverage")
+    curve(ax, steps, mean, stderr=stderr, label=label)
     return legend(ax)

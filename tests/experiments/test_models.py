@@ -26,7 +26,8 @@ def censored(prediction, row):
 
 
 def censoring(index, noise):
-    latent, limit = index + noise["error"], noise["limit"]
+    latent = index + noise["error"]
+    limit = noise["limit"]
     return {"y": jnp.maximum(latent, limit), "below": (latent < limit).astype(int)}
 
 
@@ -53,9 +54,9 @@ CASES = {
 }
 
 
-@pytest.mark.filterwarnings(
-    "ignore::gdinfer.InferenceWarning"
-)  # a few of so many small data sets are flagged
+# A few of so many small data sets are flagged.
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gdinfer.InferenceWarning")
 @pytest.mark.parametrize("name", CASES)
 def test_estimates_follow_the_truth(name):
     descent, model, options = CASES[name]
@@ -71,7 +72,8 @@ def test_estimates_follow_the_truth(name):
     assert study.intervals_valid.mean() > 0.95
     assert_mean(study.coverage, 0.95, SLACK)
     assert_mean(study.risk_estimate / study.risk_true.mean(0), 1, SLACK)
-    table, shape = study.to_dataframe(), options["signal"].shape
+    table = study.to_dataframe()
+    shape = options["signal"].shape
     assert (
         study.steps.tolist()
         == table.step.unique().tolist()
@@ -87,18 +89,19 @@ def test_estimates_follow_the_truth(name):
         )
 
 
+@pytest.mark.slow
 def test_true_risk_of_a_network_equals_that_of_whole_rows():
     covariance = 0.5 ** np.abs(np.subtract.outer(*2 * [np.arange(60)]))
-    rng, factor = np.random.default_rng(seed(2)), np.linalg.cholesky(covariance)
+    rng = np.random.default_rng(seed(2))
+    factor = np.linalg.cholesky(covariance)
     iterates = SIGNAL @ rng.normal(size=(2, 2, 3)) + rng.normal(size=(2, 60, 3))
-    heads, intercepts = (
-        {"w": rng.normal(size=(2, 3)), "b": rng.normal(size=2)},
-        rng.normal(size=(2, 3)),
-    )
+    heads = {"w": rng.normal(size=(2, 3)), "b": rng.normal(size=2)}
+    intercepts = rng.normal(size=(2, 3))
     path = gi.Path(
         iterates, intercepts, *18 * [None], steps=np.arange(1, 3), heads=heads, outputs=3
     )
-    design, loss = gi.Correlated(covariance), as_function(network, "loss")
+    design = gi.Correlated(covariance)
+    loss = as_function(network, "loss")
     risk = jax.jit(
         lambda key: true_risk(loss, TEACHER, path, jnp.asarray(SIGNAL), key, 2000, design)
     )
@@ -114,6 +117,7 @@ def test_true_risk_of_a_network_equals_that_of_whole_rows():
     assert_mean(gaps, 0)
 
 
+@pytest.mark.slow
 def test_a_study_with_too_few_outputs_has_the_risk_only():
     def loss(prediction, target, head):
         return (head * prediction - target) ** 2 / 2

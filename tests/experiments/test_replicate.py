@@ -30,14 +30,16 @@ def test_rademacher_design_and_heavy_noise():
     assert stats.kstest(y, stats.t(2).cdf).pvalue > 0.001
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("design", ["gaussian", jax.random.normal], ids=["named", "sampler"])
 def test_a_replication_is_one_infer(design):
     key = jax.random.key(seed(0))
     study = worker.study(
         40, SQUARED, design=design, init=None, coordinates=[3, 7], test_samples=2000, key=key
     )
-    gaps, covered = [], []
-    # A named design is drawn in float32, whose last bit depends on the program that it is compiled into.
+    gaps = []
+    covered = []
+    # A named design is drawn in float32, whose last bit depends on the compiled program.
     rounding = 8 * np.finfo(np.float32 if design == "gaussian" else float).eps
     draw = jax.jit(lambda key: gi.models.linear().sample(key, worker.SIGNAL, 80, design))
     for i in range(40):
@@ -91,9 +93,29 @@ def test_divergence_is_recorded(capsys):
         ({"coordinates": [30]}, "from 0 to 29"),
         ({"key": None}, "random key"),
         ({"signal_strength": "guess"}, "estimate"),
-        ({"descent": gi.Descent(gi.losses.logistic(), steps=1, step_size=0.1)}, "labels"),
+        ({"start": lambda A, y, key: None}, "Pass init to gdinfer.start"),
+        ({"metrics": {"mine": gi.losses.pseudo_huber(np.ones(80))}}, "parameter for each row"),
+        pytest.param(
+            {"descent": gi.Descent(gi.losses.logistic(), steps=1, step_size=0.1)},
+            "labels",
+            marks=pytest.mark.slow,
+        ),
     ],
 )
 def test_bad_arguments(options, message):
     with pytest.raises(ValueError, match=message):
+        worker.study(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"metrics": [gi.losses.zero_one()]}, "dict from names to functions"),
+        ({"metrics": {"error": gi.losses.zero_one}}, "Call it"),
+        ({"start": np.ones(30), "init": None}, "must be a function"),
+        ({"start": lambda A, y, key: A[0], "init": None}, "must return a State"),
+    ],
+)
+def test_arguments_of_the_wrong_kind(options, message):
+    with pytest.raises(TypeError, match=message):
         worker.study(**options)

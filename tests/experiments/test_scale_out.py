@@ -24,6 +24,7 @@ def test_batch_size_changes_nothing(reference):
     assert_same(worker.study(batch_size=4), reference, 1e-9)
 
 
+@pytest.mark.slow
 def test_batch_size_changes_nothing_with_rbg_keys():
     descent = gi.Descent(gi.losses.squared(), steps=1, step_size=0.1, batch_fraction=0.8)
     one, two = (
@@ -34,11 +35,43 @@ def test_batch_size_changes_nothing_with_rbg_keys():
     assert one.risk_estimate[0] != one.risk_estimate[1]
 
 
+@pytest.mark.slow
+def test_several_rounds_in_one_call_change_nothing(reference):
+    with mock.patch.object(batches, "sharded_batch", wraps=batches.sharded_batch) as batch:
+        study = worker.study(memory_budget=1)
+    assert batch.call_count == 1
+    _, numbers, _, at_once = batch.call_args.args
+    assert (len(numbers), at_once) == (10, 1)
+    assert_same(study, reference, 1e-9)
+
+
+def _first_schedule(replications, **options):
+    """How many replications a study runs at once, and how many in one compiled call."""
+    with (
+        mock.patch.object(batches, "sharded_batch", side_effect=StopIteration) as batch,
+        pytest.raises(StopIteration),
+    ):
+        worker.study(replications, **options)
+    _, numbers, _, at_once = batch.call_args.args
+    return at_once, len(numbers)
+
+
+def test_batches_follow_the_budget_and_the_work_that_is_left(tmp_path):
+    assert _first_schedule(40, memory_budget=1e9) == (40, 40)
+    assert _first_schedule(40, memory_budget=1) == (1, 14)
+    assert _first_schedule(40, batch_size=30) == (20, 20)
+    worker.study(batch_size=1, checkpoint=tmp_path)
+    assert _first_schedule(13, checkpoint=tmp_path) == (3, 3)
+    with pytest.raises(MemoryError, match="Lower batch_size"):
+        worker.study(10**9, batch_size=10**9)
+
+
 def _loops(operation):
     for region in operation.regions:
         for block in region:
             for inner in block:
-                yield from [inner] * (inner.operation.name == "stablehlo.while")
+                if inner.operation.name == "stablehlo.while":
+                    yield inner
                 yield from _loops(inner)
 
 
@@ -49,6 +82,7 @@ def _has_fixed_length(loop):
     return names == ["stablehlo.constant", "stablehlo.compare", "stablehlo.return"] and counts_up
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [
@@ -86,6 +120,7 @@ def test_a_loop_of_data_dependent_length_would_show():
     assert not _has_fixed_length(loop)
 
 
+@pytest.mark.slow
 def test_four_devices_under_a_mesh(reference, tmp_path):
     with started("devices", tmp_path) as process:
         assert process.wait(400) == 0
@@ -98,6 +133,7 @@ def test_four_devices_under_a_mesh(reference, tmp_path):
             assert "f64[20,30]" in program and not re.search(r"f64\[(80,30|30,80)\]", program)
 
 
+@pytest.mark.slow
 def test_two_processes_finish_what_one_began(reference, tmp_path):
     worker.interrupted(tmp_path)
     with socket.socket() as probe:
@@ -113,6 +149,7 @@ def test_two_processes_finish_what_one_began(reference, tmp_path):
         assert_same(gi.load(tmp_path / f"study{rank}.npz"), reference, 1e-9)
 
 
+@pytest.mark.slow
 def test_kill_and_resume(tmp_path):
     file = tmp_path / "checkpoint.npz"
     with started("checkpoint", tmp_path) as process:

@@ -1,4 +1,7 @@
-"""Studies and runs in other processes, to kill or to give other devices: worker.py MODE FOLDER [...]."""
+"""Studies and runs in other processes, to kill or to give other devices.
+
+Usage: worker.py MODE FOLDER [...].
+"""
 
 import dataclasses
 import subprocess
@@ -48,12 +51,26 @@ def study(replications=10, descent=DESCENT, **options):
 
 
 def interrupted(folder):
-    """Leave a checkpoint of 2 replications. The progress bar is told of each batch after the first."""
+    """Leave a checkpoint of 2 replications. The progress bar hears of each batch but the first."""
     with (
         mock.patch("tqdm.std.tqdm.update", side_effect=KeyboardInterrupt),
         suppress(KeyboardInterrupt),
     ):
         study(batch_size=1, checkpoint=folder)
+
+
+@contextmanager
+def batch_starts():
+    """Collect the number of the first replication of each batch that is added to a study."""
+    starts = []
+    added = Progress.added
+
+    def spy(progress, batch):
+        starts.append(progress.done)
+        return added(progress, batch)
+
+    with mock.patch.object(Progress, "added", spy):
+        yield starts
 
 
 def data():
@@ -76,7 +93,8 @@ def main(mode, folder, *rest):
     jax.config.update("jax_disable_most_optimizations", True)
     if mode == "devices":
         jax.config.update("jax_num_cpu_devices", 4)
-        with jax.set_mesh(mesh := jax.make_mesh((2, 2), ("rows", "features"))):
+        mesh = jax.make_mesh((2, 2), ("rows", "features"))
+        with jax.set_mesh(mesh):
             signal = jax.device_put(SIGNAL, NamedSharding(mesh, PartitionSpec("features")))
             gi.save(study(signal=signal), f"{folder}/study.npz")
         for kind in (AxisType.Auto, AxisType.Explicit):
@@ -97,7 +115,8 @@ def main(mode, folder, *rest):
                 with open(f"{folder}/{name}-{kind.name}.hlo", "w") as stream:
                     stream.write(run.lower(A).compile().as_text())
     elif mode == "distributed":
-        address, rank = f"127.0.0.1:{rest[0]}", int(rest[1])
+        address = f"127.0.0.1:{rest[0]}"
+        rank = int(rest[1])
         jax.distributed.initialize(
             address,
             2,
@@ -106,12 +125,10 @@ def main(mode, folder, *rest):
             cluster_detection_method="deactivate",
         )
         assert jax.device_count() == 2
-        with mock.patch.object(
-            Progress, "added", autospec=True, side_effect=Progress.added
-        ) as added:
+        with batch_starts() as starts:
             study(batch_size=1, checkpoint=folder)
         gi.save(study(batch_size=1, checkpoint=folder), f"{folder}/study{rank}.npz")
-        np.save(f"{folder}/starts{rank}.npy", [call.args[0].done for call in added.call_args_list])
+        np.save(f"{folder}/starts{rank}.npy", starts)
     elif mode == "run":
         state = first_state()
         for _ in range(1000):

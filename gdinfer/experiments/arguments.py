@@ -1,0 +1,170 @@
+"""Checks and conversions of the arguments of `replicate`."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from gdinfer._arguments import numeric, positive, require_finite
+from gdinfer._devices import to_host
+from gdinfer._functions import Function, as_function, vector_lengths
+from gdinfer._reporting import warn
+from gdinfer._sampling import Sampler
+from gdinfer._types import Numeric
+from gdinfer.descent import Descent
+from gdinfer.descent.inputs import coefficients, vector_or_sampler
+from gdinfer.experiments.replication import Experiment
+from gdinfer.experiments.truth import RowLaw
+from gdinfer.intervals.debiasing import residual_freedom
+from gdinfer.intervals.designs import Correlated
+from gdinfer.models import is_linear
+
+
+def require_same_for_all_rows(function: Function, role: str) -> None:
+    if vector_lengths(function):
+        raise ValueError(
+            f"{role} has a parameter for each row, which fresh test rows do not have. "
+            "Give it single numbers."
+        )
+
+
+def checked_signal(signal: ArrayLike) -> Array:
+    if callable(signal):
+        raise TypeError(
+            "signal must be an array here, since it fixes the number of features and the values "
+            "that the intervals should cover. Draw it first."
+        )
+    return vector_or_sampler(signal, "signal")
+
+
+def checked_init(
+    init: ArrayLike | Sampler | None, descent: Descent, signal: Array
+) -> Array | Function | None:
+    if init is None:
+        return None
+    checked = vector_or_sampler(init, "init")
+    if callable(checked):
+        return checked
+    return coefficients(checked, "init", len(signal), descent, signal.dtype)
+
+
+def checked_start(start: Callable[..., object] | None, **fixed_by_state: object) -> Function | None:
+    """The user's `start`. The keywords are the other arguments that its state would overrule."""
+    if start is None:
+        return None
+    given = " and ".join(name for name, value in fixed_by_state.items() if value is not None)
+    if given:
+        raise ValueError(
+            f"The state that start returns decides {given}. Pass {given} to gdinfer.start or "
+            "gdinfer.spectral_start inside your function, and not to replicate."
+        )
+    return as_function(start, "start, which makes a State of (A, y, key),")
+
+
+def checked_coordinates(coordinates: Sequence[int], n: int) -> np.ndarray:
+    chosen = np.atleast_1d(np.asarray(coordinates))
+    whole_numbers = chosen.ndim == 1 and chosen.dtype.kind in "iu"
+    if chosen.size and not (whole_numbers and 0 <= chosen.min() <= chosen.max() < n):
+        raise ValueError(
+            f"coordinates must be whole numbers from 0 to {n - 1}, but is {coordinates}."
+        )
+    return chosen.astype(np.int32)
+
+
+def checked_design(design: str | Sampler | Correlated, n: int) -> RowLaw:
+    """The law of a row, or None for a name, which `Model.sample` checks."""
+    if isinstance(design, str):
+        return None
+    if not isinstance(design, Correlated):
+        return as_function(design, "design")
+    if design.covariance is None or design.covariance.shape != (n, n):
+        raise ValueError(
+            f"To draw from, Correlated needs a covariance of shape {(n, n)}. To hide the "
+            "covariance from the inference, also pass assume=gdinfer.Correlated()."
+        )
+    return design
+
+
+def checked_metrics(metrics: Mapping[str, Callable[..., Array]] | None) -> dict[str, Function]:
+    if metrics is None:
+        return {}
+    if not isinstance(metrics, Mapping) or not all(isinstance(name, str) for name in metrics):
+        raise TypeError(
+            "metrics must be a dict from names to functions, such as "
+            f'{{"error": gdinfer.losses.zero_one()}}, but is {metrics!r}.'
+        )
+    checked = {}
+    for name, metric in metrics.items():
+        role = f"The metric {name!r}"
+        checked[name] = as_function(metric, role)
+        require_same_for_all_rows(checked[name], role)
+    return checked
+
+
+def checked_bias(bias: ArrayLike | None, steps: int, kept: np.ndarray) -> np.ndarray | None:
+    """A given bias, cut to the `kept` step numbers if there is one for each of the `steps`."""
+    if bias is None:
+        return None
+    values = np.asarray(to_host(numeric(bias, "bias")), float)
+    require_finite(values, "bias")
+    if not values.any():
+        raise ValueError("bias must be finite and not 0.")
+    one_per_step = values.ndim in (1, 3) and len(values) == steps
+    return values[kept - 1] if one_per_step else values
+
+
+def checked_strength(strength: ArrayLike | str | None) -> Numeric | None:
+    """A known signal strength, or None if there is none or it is to be estimated."""
+    if strength is None:
+        return None
+    if not isinstance(strength, str):
+        return positive(strength, "signal_strength")
+    if strength != "estimate":
+        raise ValueError(f'signal_strength must be a number or "estimate", but is {strength!r}.')
+    return None
+
+
+def with_bias_source(experiment: Experiment, estimate: bool) -> Experiment:
+    """Decide where the intervals get their bias from, and warn if there can be no intervals."""
+    descent = experiment.descent
+    n = len(experiment.signal)
+    signal = to_host(experiment.signal).reshape(n, -1)
+    columns = signal.shape[1]
+    outputs = descent.outputs or 1
+    if residual_freedom(experiment.assume, (experiment.n_samples, n), descent.intercept) == 0:
+        warn(
+            "With an unknown covariance, intervals need more samples than parameters. "
+            "The study has the risk only."
+        )
+        return experiment
+    if estimate:
+        return dataclasses.replace(experiment, bias_source="estimate")
+    if experiment.bias is not None:
+        return dataclasses.replace(experiment, bias_source="bias")
+    if experiment.strength is not None:
+        if max(outputs, columns) > 1:
+            raise ValueError(
+                "One signal strength does not determine a matrix of biases. Drop it, or give bias."
+            )
+        return dataclasses.replace(experiment, bias_source="strength")
+    if is_linear(experiment.model) and outputs == 1 and descent.head is None:
+        return dataclasses.replace(experiment, bias_source="bias", bias=np.asarray(1.0))
+    if outputs == 1 and isinstance(experiment.design, Function) and experiment.assume is not None:
+        raise ValueError(
+            "The true signal strength depends on the covariance of your design's sampler, which "
+            'replicate does not know. Give signal_strength as a number, or as "estimate".'
+        )
+    if not signal.any():
+        raise ValueError(
+            "The signal is 0, so the bias of the intervals cannot be estimated. Pass bias=1.0: "
+            "whether an interval covers 0 does not depend on that value."
+        )
+    if min(outputs, np.linalg.matrix_rank(signal)) < columns:
+        warn(
+            f"Intervals need the signal's {columns} columns to be linearly independent, and the "
+            "descent to have an output for each. The study has no intervals."
+        )
+        return experiment
+    return dataclasses.replace(experiment, bias_source="truth")
