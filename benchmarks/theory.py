@@ -124,9 +124,9 @@ def true_risks(
     A, y = model.sample(key, signal, m + 4000)
 
     def step(position: Position, t: jax.Array) -> tuple[Position, Any]:
-        position, _ = descend(
+        position = descend(
             descent, train, y[:m], None, position, descent.tick(Clock(t, t, t), A.dtype)
-        )
+        ).after
         return position, position.learner.iterate
 
     train = A[:m]

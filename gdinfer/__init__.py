@@ -18,10 +18,11 @@ if TYPE_CHECKING:
     from gdinfer.experiments.study import Study
     from gdinfer.files.reading import read_table
     from gdinfer.inference.path import Path
+    from gdinfer.inference.record import Record
     from gdinfer.inference.risk import RiskInterval, risk_interval
     from gdinfer.inference.run import advance, infer, start, step
     from gdinfer.inference.spectral import spectral_start
-    from gdinfer.inference.state import Record, State
+    from gdinfer.inference.state import State
     from gdinfer.inference.validation import CrossValidation, cross_validate
     from gdinfer.intervals.confidence import Intervals
     from gdinfer.intervals.designs import Correlated
@@ -42,7 +43,7 @@ _HOMES = {
     "InferenceWarning": "_reporting",
     "Intervals": "intervals.confidence",
     "Path": "inference.path",
-    "Record": "inference.state",
+    "Record": "inference.record",
     "RiskInterval": "inference.risk",
     "SignalStrength": "intervals.strength",
     "State": "inference.state",

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from gdinfer._files import FilePath, atomic
 
-VERSION = 2
+VERSION = 3
 
 _ZIP_SIGNATURE = b"PK\x03\x04"
 # What zipfile, NumPy and json raise on a file that is cut short or corrupt.

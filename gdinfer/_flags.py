@@ -1,4 +1,7 @@
-"""What can be wrong with a step, and how to say it."""
+"""What can be wrong with a step, what each fault spoils, and how to say it.
+
+Only `diagnostics` raises these flags. Every other package may read them.
+"""
 
 import enum
 
@@ -17,13 +20,14 @@ class Flag(enum.IntFlag):
         STRONGLY_CORRELATED: The columns of A are far from independent.
         CORRELATED: The columns of A are not independent. The risk may still be close.
         FLAT: The mean curvature is not clearly positive, in some direction. The risk still holds.
-        KINK: Autodiff is wrong at an exact 0. Derivatives were taken beside it, so all results hold.
-        WRONG_COVARIANCE: A does not match the covariance given to `Correlated`. The risk still holds.
+        KINK: Autodiff is wrong at an exact 0. Derivatives were taken next to it, so all holds.
+        WRONG_COVARIANCE: A does not match the covariance that was given. The risk still holds.
         UNRESOLVED: With `Correlated`, a step so far had no curvature to measure the matrices by.
         POOR_APPROXIMATION: The memory has too few slots.
         COARSE_INTERVALS: It has too few for the intervals. The risk still holds.
         NOISY: A few terms dominate τ or ρ, so that their sampling error spoils the risk.
-        NOISY_INTERVALS: Negative curvature has amplified the sampling error of τ. The risk may still be close.
+        NOISY_INTERVALS: Negative curvature has amplified the sampling error of τ. The risk may
+            still be close.
         FITTED_START: `init` looks fitted to this A.
         IDENTICAL_UNITS: Two outputs have the same coefficients and gradient. The risk still holds.
         LARGE_HEAD: The head has too many numbers to count as known.
@@ -32,22 +36,25 @@ class Flag(enum.IntFlag):
         NEEDS_SIZE: State evolution met an update that depends on n, and was not told n.
         OTHER_DATA: A `State` was given another A than it started with.
         MEMORY_FULL: A traced `step` went past the end of an exact memory.
+        NOT_INDEPENDENT: With folds, A does not look like independent entries of variance 1/n, and
+            no `design` was given. The risk still holds.
+        MANY_OUTPUTS: The outputs are too many for tests of features. The risk still holds.
     """
 
-    DIVERGED = 1
-    OSCILLATING = 2
-    LOSS_JUMPS = 4
-    UPDATE_JUMPS = 8
-    COUPLED = 16
-    BAD_TARGETS = 32
-    BAD_SCALE = 64
-    STRONGLY_CORRELATED = 128
-    CORRELATED = 256
-    FLAT = 512
-    KINK = 1024
-    WRONG_COVARIANCE = 2048
-    UNRESOLVED = 4096
-    POOR_APPROXIMATION = 8192
+    DIVERGED = 2**0
+    OSCILLATING = 2**1
+    LOSS_JUMPS = 2**2
+    UPDATE_JUMPS = 2**3
+    COUPLED = 2**4
+    BAD_TARGETS = 2**5
+    BAD_SCALE = 2**6
+    STRONGLY_CORRELATED = 2**7
+    CORRELATED = 2**8
+    FLAT = 2**9
+    KINK = 2**10
+    WRONG_COVARIANCE = 2**11
+    UNRESOLVED = 2**12
+    POOR_APPROXIMATION = 2**13
     COARSE_INTERVALS = 2**14
     NOISY = 2**15
     NOISY_INTERVALS = 2**16
@@ -59,77 +66,147 @@ class Flag(enum.IntFlag):
     NEEDS_SIZE = 2**22
     OTHER_DATA = 2**23
     MEMORY_FULL = 2**24
+    NOT_INDEPENDENT = 2**25
+    MANY_OUTPUTS = 2**26
 
 
 UNSTABLE = Flag.DIVERGED | Flag.OSCILLATING
-SPOILS_INTERVALS = sum(flag for flag in Flag if flag is not Flag.KINK)
-SPOILS_ALL = SPOILS_INTERVALS - (
-    Flag.CORRELATED
-    | Flag.FLAT
+# These are told only to those who ask for intervals or p-values.
+ONLY_INTERVALS = int(
+    Flag.FLAT
     | Flag.WRONG_COVARIANCE
     | Flag.COARSE_INTERVALS
     | Flag.NOISY_INTERVALS
     | Flag.IDENTICAL_UNITS
+    | Flag.NOT_INDEPENDENT
+    | Flag.MANY_OUTPUTS
+)
+SPOILS_INTERVALS = sum(flag for flag in Flag if flag is not Flag.KINK)
+SPOILS_HELD_OUT_TESTS = SPOILS_INTERVALS - Flag.FLAT - Flag.IDENTICAL_UNITS
+SPOILS_ALL = SPOILS_INTERVALS - ONLY_INTERVALS - Flag.CORRELATED
+
+# The faults that make the problem itself ill-posed, and so raise an error.
+ERRORS = {
+    Flag.BAD_TARGETS: (
+        "y is outside what the loss accepts. The logistic and hinge losses take labels -1 and +1, "
+        "so pass 2 * y - 1 for 0/1 labels; the Poisson loss takes counts of at least 0."
+    ),
+    Flag.BAD_LABELS: (
+        "The multinomial loss takes whole-number labels from 0 to outputs, and y has others. With "
+        "c classes set outputs=c - 1, and number them with numpy.unique(y, return_inverse=True)[1]."
+    ),
+    Flag.OTHER_DATA: (
+        "This state was started on another A. A run must keep its data; for new data, start anew."
+    ),
+    Flag.COUPLED: (
+        "The update couples coordinates through more than a few norms or sums, as a "
+        "preconditioning matrix, L-BFGS or smoothing across features do, and the Onsager recursion "
+        "cannot follow that. Pass folds=10, which takes any update."
+    ),
+    Flag.NEEDS_SIZE: (
+        "The update depends on a norm or sum over all n coordinates, and a sampler does not tell "
+        "n. Give signal as a vector of the real length."
+    ),
+    Flag.LOSS_JUMPS: (
+        "The derivative of the loss jumps, as for the absolute, quantile or hinge loss, or a ReLU. "
+        "Autodiff misses a jump, so the Onsager recursion would be wrong. Pass folds=10, which "
+        "takes any loss. Or use a smooth stand-in: losses.pseudo_huber, smoothed_quantile or "
+        "logistic, and jax.nn.softplus or gelu for ReLU."
+    ),
+    Flag.OPTIMIZER_JUMPS: (
+        "The optimiser's update jumps at step after step, as a sign does. Autodiff misses a jump, "
+        "so the Onsager recursion would be wrong. Pass folds=10, which takes any optimiser. Or use "
+        "a smooth one such as optax.adam."
+    ),
+    Flag.UPDATE_JUMPS: (
+        "The prox's update jumps, as a hard threshold does. Autodiff misses a jump, so the Onsager "
+        "recursion would be wrong. Pass folds=10, which takes any prox. Or use a continuous one "
+        "such as prox.l1; with prox.mcp or prox.scad, lower the step size or raise gamma."
+    ),
+}
+
+_CORRELATED = (
+    "The columns of A do not look independent with mean 0 and equal variance, so the intervals do "
+    "not hold and the risk may be off. Pass folds=10 for the risk, and design=gdinfer.Correlated() "
+    "too for intervals; gdinfer.check_design(A) gives details."
 )
 
-ERRORS = {
-    Flag.BAD_TARGETS: "y is outside what the loss accepts. The logistic loss takes labels -1 and +1, so pass "
-    "2 * y - 1 for 0/1 labels; the Poisson loss takes counts of at least 0.",
-    Flag.BAD_LABELS: "The multinomial loss takes whole-number labels from 0 to outputs, and y has others. With c "
-    "classes set outputs=c - 1, and number them with numpy.unique(y, return_inverse=True)[1].",
-    Flag.OTHER_DATA: "This state was started on another A. A run must keep its data; for new data, start anew.",
-    Flag.COUPLED: "The update couples coordinates through more than a few norms or sums, as a preconditioning "
-    "matrix, L-BFGS or smoothing across features do, and the theory then fails. Use an update that treats features "
-    "separately or shares only norms, or use cross_validate for the risk.",
-    Flag.NEEDS_SIZE: "The update depends on a norm or sum over all n coordinates, and a sampler does not tell n. "
-    "Give signal as a vector of the real length.",
-    Flag.LOSS_JUMPS: "The derivative of the loss jumps, as for the absolute, quantile or hinge loss, or a ReLU. "
-    "Autodiff misses a jump, so tau would be wrong. Use a smooth stand-in: losses.pseudo_huber, smoothed_quantile or "
-    "logistic, and jax.nn.softplus or gelu for ReLU. Or use cross_validate for the risk.",
-    Flag.OPTIMIZER_JUMPS: "The optimiser's update jumps at step after step, as a sign does. Autodiff misses a jump, "
-    "so rho would be wrong. Use a smooth optimiser such as optax.adam, or tanh for the sign. Or use cross_validate "
-    "for the risk.",
-    Flag.UPDATE_JUMPS: "The prox's update jumps, as a hard threshold does. Autodiff misses a jump, so rho would be "
-    "wrong. Use a continuous one such as prox.l1; with prox.mcp or prox.scad, lower the step size or raise gamma.",
-}
-_CORRELATED = (
-    "The columns of A do not look independent with mean 0 and equal variance, so the intervals do not hold and "
-    "the risk may be off. Standardise the columns and pass design=gdinfer.Correlated(); gdinfer.check_design(A) "
-    "gives details."
-)
 CAUSES = ERRORS | {
     Flag.DIVERGED: "Descent diverged. Lower the step size.",
-    Flag.OSCILLATING: "Descent oscillates without settling, and the estimates drift from the truth. "
-    "Lower the step size.",
-    Flag.BAD_SCALE: "A is not scaled as assumed: its entries must have variance 1/n. "
-    "Standardise the columns and divide by sqrt(n).",
+    Flag.OSCILLATING: (
+        "Descent oscillates without settling, and the estimates drift from the truth. Lower the "
+        "step size, or pass folds=10 to follow the run as it is."
+    ),
+    Flag.BAD_SCALE: (
+        "A is not scaled as assumed: its entries must have variance 1/n. Standardise the columns "
+        "and divide by sqrt(n). Or pass folds=10, whose risk holds for any A."
+    ),
     Flag.STRONGLY_CORRELATED: _CORRELATED,
     Flag.CORRELATED: _CORRELATED,
-    Flag.FLAT: "The mean curvature of the loss is near 0, singular or negative, so the intervals do not hold; the risk "
-    "does. Use other steps or fewer outputs, start nearer to the signal, or widen the quadratic part of the loss.",
-    Flag.WRONG_COVARIANCE: "A does not match the covariance given, so the intervals do not hold; the risk does. "
-    "Give the covariance of a row of sqrt(n) * A, with centred columns, or give none.",
-    Flag.UNRESOLVED: "The mean curvature of the loss vanished at a step, so the correlated form cannot measure "
-    "rho from there on. Widen the quadratic part of the loss, or use cross_validate for the risk.",
-    Flag.POOR_APPROXIMATION: "The memory has too few slots for this run, whose Onsager matrices change too abruptly. "
-    'Give memory= more slots, such as 96, or "exact".',
-    Flag.COARSE_INTERVALS: "The memory has too few slots for the intervals; the risk holds. "
-    'Give memory= more slots, such as 96, or "exact".',
-    Flag.NOISY: "A few terms dominate the Onsager matrices, so the risk and the intervals may be far off. "
-    "Descent is too steep somewhere: lower the step size or the momentum, raise an adaptive optimiser's eps or "
-    "a concave penalty's gamma, start further from a saddle, or use cross_validate for the risk.",
-    Flag.NOISY_INTERVALS: "The sampling error of the Onsager matrix tau has grown large, as it does while descent "
-    "leaves a saddle, so the intervals do not hold. Use a better start, such as "
-    "gdinfer.spectral_start, or more samples.",
-    Flag.FITTED_START: "init looks fitted to this A, so the risk would be too low and the intervals wrong. To go on "
-    "from an earlier fit, keep its state: gdinfer.start, then gdinfer.advance. For a spectral start, use "
-    "gdinfer.spectral_start.",
-    Flag.IDENTICAL_UNITS: "Two outputs have the same coefficients and the same gradient, so descent cannot tell "
-    "them apart. The risk holds and the intervals do not. Give init small random values.",
-    Flag.LARGE_HEAD: "The head has too many numbers beside the samples to count as known, so the risk would be too "
-    "low. Keep it under m/40 or sqrt(m) numbers, freeze it with head_rate=0, or use cross_validate.",
-    Flag.MEMORY_FULL: 'A state with memory="exact" has room for the steps of its Descent only, and cannot grow '
-    "inside a compiled loop. Start it with more steps, or with a number of slots.",
-    Flag.KINK: "Autodiff gives a wrong derivative of the loss or prox at a kink at exactly 0, which this run hit. "
-    "Derivatives were taken just beside it, so the results hold. Use jax.nn.softplus or jnp.where to avoid this.",
+    Flag.FLAT: (
+        "The mean curvature of the loss is near 0, singular or negative, so the intervals do not "
+        'hold; the risk does. With small minibatches, pass debias="held_out", which uses all rows '
+        "at every step and whose feature_pvalues() need no curvature. Otherwise use other steps or "
+        "fewer outputs, start nearer to the signal, or widen the quadratic part of the loss."
+    ),
+    Flag.WRONG_COVARIANCE: (
+        "A does not match the covariance given, so the intervals do not hold; the risk does. Give "
+        "the covariance of a row of sqrt(n) * A, with centred columns, or give none."
+    ),
+    Flag.UNRESOLVED: (
+        "The mean curvature of the loss vanished at a step, so the recursion for correlated "
+        "features cannot measure rho from there on. Pass folds=10, which needs no curvature."
+    ),
+    Flag.POOR_APPROXIMATION: (
+        "The memory has too few slots for this run, whose Onsager matrices change too abruptly. "
+        'Give memory= more slots, such as 96, or "exact". Or pass folds=10, which needs none.'
+    ),
+    Flag.COARSE_INTERVALS: (
+        "The memory has too few slots for the intervals; the risk holds. Give memory= more slots, "
+        'such as 96, or "exact". Or pass debias="held_out", whose intervals need no more slots '
+        "than the risk."
+    ),
+    Flag.NOISY: (
+        "A few terms dominate the Onsager matrices, so the risk and the intervals may be far off. "
+        "Pass folds=10, which does without them. Or make descent less steep: lower the step size "
+        "or the momentum, raise an adaptive optimiser's eps or a concave penalty's gamma, or start "
+        "further from a saddle."
+    ),
+    Flag.NOISY_INTERVALS: (
+        "The sampling error of the Onsager matrix tau has grown large, as it does while descent "
+        "leaves a saddle, so the intervals do not hold. Pass folds=10, or use a better start, such "
+        "as gdinfer.spectral_start, or more samples."
+    ),
+    Flag.FITTED_START: (
+        "init looks fitted to this A, so the risk would be too low and the intervals wrong. To go "
+        "on from an earlier fit, keep its state: gdinfer.start, then gdinfer.advance. For a "
+        "spectral start, use gdinfer.spectral_start."
+    ),
+    Flag.IDENTICAL_UNITS: (
+        "Two outputs have the same coefficients and the same gradient, so descent cannot tell them "
+        "apart. The risk holds and the intervals do not. Give init small random values."
+    ),
+    Flag.LARGE_HEAD: (
+        "The head has too many numbers, relative to the samples, to count as known, so the risk "
+        "would be too low. Pass folds=10, which takes a head of any size. Or keep it under m/40 or "
+        "sqrt(m) numbers, or freeze it with head_rate=0."
+    ),
+    Flag.MEMORY_FULL: (
+        'A state with memory="exact" has room for the steps of its Descent only, and cannot grow '
+        "inside a compiled loop. Start it with more steps, or with a number of slots."
+    ),
+    Flag.KINK: (
+        "Autodiff gives a wrong derivative of the loss or prox at a kink at exactly 0, which this "
+        "run hit. Derivatives were taken just next to it, so the results hold. Use "
+        "jax.nn.softplus or jnp.where to avoid this."
+    ),
+    Flag.NOT_INDEPENDENT: (
+        "The entries of A do not look independent with mean 0 and variance 1/n, so the intervals "
+        "do not hold; the risk does. Pass design=gdinfer.Correlated(); gdinfer.check_design(A) "
+        "gives details."
+    ),
+    Flag.MANY_OUTPUTS: (
+        "There are too many outputs, relative to the features or the samples, for intervals and "
+        "tests, which would reject too often; the risk holds. Use fewer units, or more data."
+    ),
 }

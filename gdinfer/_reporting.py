@@ -1,53 +1,56 @@
 """Turning flags into errors and warnings."""
 
-import sys
+import pathlib
+import traceback
 import warnings
 from collections.abc import Callable
-from pathlib import Path
-from typing import Any
 
 import numpy as np
+from jax.typing import ArrayLike
 
 from gdinfer._arguments import traced
 from gdinfer._flags import CAUSES, ERRORS, UNSTABLE, Flag
+
+_PACKAGE = str(pathlib.Path(__file__).parent)
+_ALL = -1
+_MOST_RUNS = 5  # of steps that a message lists
 
 
 class InferenceWarning(UserWarning):
     """Some of the results cannot be trusted; the message says which and why."""
 
 
-def steps_text(mask: Any, steps: Any = None) -> str:
-    """Name the steps at which a mask is set. Its last axis runs over `steps`, which are 1, 2, … by default."""
+def steps_text(mask: ArrayLike, steps: ArrayLike | None = None) -> str:
+    """Name the steps at which a mask is set. Its last axis runs over `steps`, or over 1, 2, …"""
     mask = np.asarray(mask)
-    rows = np.flatnonzero(mask.reshape(-1, mask.shape[-1]).any(0))
-    numbers = (
-        np.arange(1, mask.shape[-1] + 1)
-        if steps is None
-        else np.asarray(steps).reshape(-1, mask.shape[-1])[0]
-    )
-    runs = np.split(numbers[rows], np.flatnonzero(np.diff(rows) > 1) + 1)
+    length = mask.shape[-1]
+    places = np.flatnonzero(mask.reshape(-1, length).any(0))
+    numbers = np.arange(1, length + 1) if steps is None else np.reshape(steps, (-1, length))[0]
+    runs = np.split(np.asarray(numbers)[places], np.flatnonzero(np.diff(places) > 1) + 1)
     parts = [f"{run[0]}" if len(run) == 1 else f"{run[0]}-{run[-1]}" for run in runs]
-    return ("step " if len(rows) == 1 else "steps ") + ", ".join(
-        parts[:5] + ["..."] * (len(parts) > 5)
-    )
+    if len(parts) > _MOST_RUNS:
+        parts = [*parts[:_MOST_RUNS], "..."]
+    noun = "step" if len(places) == 1 else "steps"
+    return f"{noun} {', '.join(parts)}"
 
 
-def describe(flags: Any, steps: Any = None, among: int = -1) -> list[str]:
-    """One sentence per distinct cause that is flagged."""
+def describe(flags: ArrayLike, steps: ArrayLike | None = None, among: int = _ALL) -> list[str]:
+    """One sentence for each distinct cause that is flagged, of those `among` some flags."""
     flags = np.asarray(flags)
     flags = np.where(flags & Flag.OPTIMIZER_JUMPS, flags & ~Flag.UPDATE_JUMPS.value, flags)
-    found = {
-        CAUSES[flag]: flags & flag != 0 for flag in Flag if flag & among and (flags & flag).any()
-    }
-    return [f"At {steps_text(mask, steps)}: {cause}" for cause, mask in found.items()]
+    masks = {CAUSES[flag]: flags & flag != 0 for flag in Flag if (flags & flag & among).any()}
+    return [f"At {steps_text(mask, steps)}: {cause}" for cause, mask in masks.items()]
 
 
 def warn(message: str, category: type[Warning] = InferenceWarning) -> None:
-    """Warn at the first caller outside this package."""
-    package, frame, level = str(Path(__file__).parents[1]), sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, category, stacklevel=level)
+    """Warn, and let Python show the user's line and not one of this package.
+
+    The depth of the call decides only which line is shown. From Python 3.12 on, `warnings.warn`
+    can find it by itself, with `skip_file_prefixes`.
+    """
+    files = [entry.filename for entry in reversed(traceback.extract_stack())]
+    outside = [level for level, file in enumerate(files, 1) if not file.startswith(_PACKAGE)]
+    warnings.warn(message, category, stacklevel=min(outside, default=1))
 
 
 def raise_errors(flags: np.ndarray) -> None:
@@ -57,9 +60,21 @@ def raise_errors(flags: np.ndarray) -> None:
             raise ValueError(message)
 
 
-def report(flags: Any, advise: Callable[[], str], steps: Any = None) -> None:
-    """Raise or warn, unless the flags are traced. `advise` says what to do about instability."""
-    if traced(flags) or not (flags := np.asarray(flags)).any():
+def report(
+    flags: ArrayLike, advise: Callable[[], str], steps: ArrayLike | None = None, among: int = _ALL
+) -> None:
+    """Raise or warn, unless the flags are traced.
+
+    Args:
+        flags: (T,), or a batch of such.
+        advise: What says how to make an unstable run stable.
+        steps: The numbers of the T steps, if they are not 1, 2, …
+        among: The flags to tell of.
+    """
+    if traced(flags):
+        return
+    flags = np.asarray(flags) & among
+    if not flags.any():
         return
     unstable = flags & UNSTABLE != 0
     # Advice comes first: it raises for non-finite input, which can set any flag.

@@ -10,10 +10,12 @@ import numpy as np
 import pytest
 
 import gdinfer as gi
+from gdinfer._keys import fixed_signs
 from gdinfer.descent.head import split_head
+from gdinfer.storage import schema
 from tests import oracles
 from tests.experiments import worker
-from tests.fixtures import write_v1, write_v2
+from tests.fixtures import states, write_v1, write_v2
 from tests.support import assert_same, data
 
 FIXTURES = pathlib.Path(__file__).parent / "fixtures"
@@ -55,15 +57,54 @@ def test_a_batch_of_version_one_serves_as_a_new_one_does():
     np.testing.assert_allclose(old.feature_pvalues(), old.intervals(bias=1.0).pvalue)
 
 
-@pytest.mark.parametrize("kind", ["state", "path", "theory", "study"])
-def test_version_two_is_written_as_it_was_stored(kind, tmp_path):
-    result = gi.load(FIXTURES / f"{kind}-v2.npz")
-    assert repr(result).startswith(kind.title())
+def stored_arrays(file):
+    with np.load(file) as stored:
+        return [stored[name] for name in stored.files if name != "gdinfer"]
+
+
+@pytest.mark.parametrize("file", sorted(FIXTURES.glob("*-v[23].npz")), ids=lambda file: file.stem)
+def test_later_versions_open_whole_and_round_trip(file, tmp_path):
+    result = gi.load(file)
     gi.save(result, tmp_path / "copy")
-    with np.load(FIXTURES / f"{kind}-v2.npz") as stored, np.load(tmp_path / "copy") as copy:
-        assert stored.files == copy.files
-        for name in stored.files:
-            np.testing.assert_array_equal(copy[name], stored[name], strict=True)
+    assert_same(gi.load(tmp_path / "copy"), result)
+
+    def contents(file):
+        found = [(array.shape, array.dtype, array.tobytes()) for array in stored_arrays(file)]
+        return collections.Counter(found)
+
+    assert contents(file) <= contents(tmp_path / "copy")
+
+
+@pytest.mark.parametrize("kind", list(schema.KINDS))
+def test_the_schema_names_every_field_and_no_other(kind):
+    cls, attributes = schema.KINDS[kind]
+    fields = getattr(cls, "_fields", None) or [field.name for field in dataclasses.fields(cls)]
+    assert sorted(attributes.values()) == sorted(fields)
+
+
+def test_a_state_is_compressed(tmp_path):
+    gi.save(gi.load(FIXTURES / "state-v2.npz"), tmp_path / "state")
+    assert (tmp_path / "state").stat().st_size < 0.9 * (FIXTURES / "state-v2.npz").stat().st_size
+
+
+def test_the_fingerprints_signs_are_fixed():
+    assert fixed_signs(7, int).tolist() == [1, 1, 1, 1, 1, 1, 1]
+
+
+def resumable_states():
+    """One of version 2 is in the quick tier."""
+    for file in sorted(FIXTURES.glob("state-*-v*.npz")):
+        marks = [] if file.stem == "state-slots-v2" else [pytest.mark.slow]
+        yield pytest.param(file, id=file.stem, marks=marks)
+
+
+@pytest.mark.parametrize("file", list(resumable_states()))
+def test_each_kind_of_state_goes_on_to_the_same_numbers(file):
+    _, kind, _ = file.stem.split("-")
+    path = states.second_half(kind, gi.load(file))
+    expected = gi.load(file.with_name(file.name.replace("state", "resumed")))
+    assert np.isfinite(path.debiased).all()
+    assert_same(path, expected, 1e-9)
 
 
 def test_a_stored_state_goes_on_as_it_did():

@@ -68,6 +68,7 @@ def step_size_advice(
     cast = cast_floats(descent, A.dtype)
     start = initial_position(cast, A, init)
     found = derivatives(cast, start.fitted, y, start.learner.point.head, weights, jnp.int32(0))
+    assert found.curvature is not None
     curvature = float(jnp.abs(found.curvature).sum(0).max())
     lipschitz_constant = (curvature or 1) * squared_norm(A, descent.intercept)
     return stable_step_size(descent, 1 / lipschitz_constant, flags_of)

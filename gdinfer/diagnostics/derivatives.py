@@ -1,53 +1,72 @@
 """Refusing the derivatives that autodiff would get wrong.
 
-The Onsager matrices are means of the loss's curvature and of the update's slope. At a kink these jump, and as a
-parameter moves, rows or coordinates cross the jump. Autodiff sees none of that, and can even get the sign wrong.
+The Onsager matrices are means of the loss's curvature and of the update's slope. At a kink these
+jump, and as a parameter moves, rows or coordinates cross the jump. Autodiff sees none of that, and
+can even get the sign wrong.
 """
 
-from typing import Any
+import functools
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._arguments import traced
-from gdinfer.descent import Descent
+from gdinfer.descent.description import Descent
 
-_MESSAGE = (
-    "gdinfer cannot differentiate this run: {} has a kink or a jump, across which autodiff misses how the Onsager "
-    "matrices change. Use smooth parts (losses.pseudo_huber, prox.l2, prox.from_penalty, momentum), or compare a "
-    "grid of values with jax.vmap."
+Tree = TypeVar("Tree")
+
+_KINK = (
+    "gdinfer cannot differentiate this run: {} has a kink or a jump, across which autodiff misses "
+    "how the Onsager matrices change. Use smooth parts (losses.pseudo_huber, prox.l2, "
+    "prox.from_penalty, momentum), or compare a grid of values with jax.vmap."
 )
 
 
-def _refuse(kinked: Any) -> None:
-    if kinked:
-        raise ValueError(_MESSAGE.format("the loss, the prox or the optimiser"))
+def _raise_if(message: str, condition: Array | bool) -> None:
+    if condition:
+        raise ValueError(message)
 
 
-def guarded(descent: Descent, kinked: Array, results: Any) -> Any:
-    """The results, which raise if they are differentiated though the run has kinks, by its parts or by its probes."""
-    if not traced(results):
-        return results
-    parts = [part for part in (descent.loss, descent.prox) if part is not None]
-    known = [part.name for part in parts if part.kinked]
-    probed = descent.optimizer is not None or not all(part.known_continuous for part in parts)
-
-    @jax.custom_jvp
-    def checked(values: Any, kinked: Array) -> Any:
+def refuse_derivatives(values: Tree, condition: Array | bool, message: str) -> Tree:
+    """The same values. If `condition` holds, differentiating any of them raises the message."""
+    leaves, structure = jax.tree.flatten(values)
+    watched = {
+        i: leaf
+        for i, leaf in enumerate(leaves)
+        if traced(leaf) and jnp.issubdtype(leaf.dtype, jnp.floating)
+    }
+    if not watched or condition is False:
         return values
 
-    @checked.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        if known:
-            raise ValueError(_MESSAGE.format(known[0]))
-        if probed and traced(primals[1]):
-            jax.debug.callback(_refuse, primals[1])
-        elif probed:
-            _refuse(primals[1])
+    @jax.custom_jvp
+    def identity(watched: dict[int, Array], holds: Array | bool) -> dict[int, Array]:
+        return watched
+
+    @identity.defjvp
+    def _(primals: tuple, tangents: tuple) -> tuple[dict[int, Array], dict[int, Array]]:
+        # A Python bool is known now, even where the rule itself is being traced.
+        holds = condition if isinstance(condition, bool) else primals[1]
+        if traced(holds):
+            jax.debug.callback(functools.partial(_raise_if, message), holds)
+        else:
+            _raise_if(message, holds)
         return primals[0], tangents[0]
 
-    leaves, structure = jax.tree.flatten(results)
-    floats = {i: leaf for i, leaf in enumerate(leaves) if jnp.issubdtype(leaf.dtype, jnp.floating)}
-    floats = checked(floats, kinked)
-    return jax.tree.unflatten(structure, [floats.get(i, leaf) for i, leaf in enumerate(leaves)])
+    watched = identity(watched, condition)
+    return jax.tree.unflatten(structure, [watched.get(i, leaf) for i, leaf in enumerate(leaves)])
+
+
+def guarded(descent: Descent, kinked: Array, results: Tree) -> Tree:
+    """The results of the recursion, which refuse derivatives if the run has kinks.
+
+    Built-in parts declare theirs. `kinked` tells whether a probe has met one in any other.
+    """
+    parts = [part for part in (descent.loss, descent.prox) if part is not None]
+    for part in parts:
+        if part.kinked:
+            return refuse_derivatives(results, True, _KINK.format(part.name))
+    if descent.optimizer is None and all(part.known_continuous for part in parts):
+        return results
+    return refuse_derivatives(results, kinked, _KINK.format("the loss, the prox or the optimiser"))

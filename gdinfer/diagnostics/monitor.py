@@ -1,69 +1,28 @@
 """The one sequence of checks, which follows a run on data or on particles step by step."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from gdinfer._flags import Flag
-from gdinfer.descent.description import Clock, Descent, Tick
-from gdinfer.descent.rows import Derivatives, row_losses
-from gdinfer.descent.update import Learner, Parameters
+from gdinfer._types import PyTree
+from gdinfer.descent.description import Descent, Tick
+from gdinfer.descent.rows import is_flat, row_losses
+from gdinfer.descent.step import Position, Update
 from gdinfer.diagnostics.coupling import probe_coupling
 from gdinfer.diagnostics.flags import raised
-from gdinfer.diagnostics.precision import (
-    Precision,
-    expansion,
-    is_erratic,
-    precision_flags,
-    saddle_gain,
-)
+from gdinfer.diagnostics.info import StepInfo
+from gdinfer.diagnostics.precision import coarse_memory, is_erratic, noisy_intervals, noisy_risk
 from gdinfer.diagnostics.smoothness import probe_loss, probe_optimizer, probe_prox, target_flags
-from gdinfer.diagnostics.stability import Motion, is_flat, loss_ceiling, stable
+from gdinfer.diagnostics.stability import Motion, loss_ceiling, stable
 from gdinfer.diagnostics.start import identical_units
+from gdinfer.engine.findings import OnsagerFinding
 from gdinfer.onsager.linearisation import may_couple
 
 # The mean square swing of the predictions, in units of σ², from which coverage suffers.
 _HARMFUL_SWING = 0.16
-
-
-class Update(NamedTuple):
-    """The arguments of one update."""
-
-    learner: Learner
-    move: Parameters
-    tick: Tick
-
-
-class Observation(NamedTuple):
-    """What the checks see of one step.
-
-    Attributes:
-        update: What the update was given.
-        jumped: Whether its twins straddled a jump.
-        derivatives: The loss's.
-        change: Of the coefficients.
-        before: The predictions before the step.
-        after: The predictions after it.
-        train_loss: After it.
-        risk: The test error after it.
-        variance: The mean of σ² over the outputs.
-        precision: The recursion's own errors.
-        correction: On data, the predictions less the held-out ones.
-    """
-
-    update: Update
-    jumped: Array
-    derivatives: Derivatives
-    change: Array
-    before: Array
-    after: Array
-    train_loss: Array
-    risk: Array
-    variance: Array
-    precision: Precision
-    correction: Array | None = None
 
 
 class Monitor(NamedTuple):
@@ -73,11 +32,11 @@ class Monitor(NamedTuple):
         flags: Those that hold from here on.
         kinked: Whether a probe has met a kink, which rules out derivatives of the results.
         first: The predictions at which the update rule began.
-        correction: The latest step's.
+        onsager_term: The latest step's fitted values less its held-out predictions.
         ceiling: The training loss that counts as divergence.
         motion: How the iterate has been moving.
-        suspect: With an optimiser, the update that is next probed for a jump: the latest that its twins
-            found to jump, if any.
+        suspect: Where an optimiser is linearised, the update that is next probed for a jump: the
+            latest that its twins found to jump, if any.
         pending: Whether there was one.
         jumps: How many probed updates jumped.
     """
@@ -85,7 +44,7 @@ class Monitor(NamedTuple):
     flags: Array
     kinked: Array
     first: Array
-    correction: Array
+    onsager_term: Array
     ceiling: Array
     motion: Motion
     suspect: Update | None
@@ -94,114 +53,173 @@ class Monitor(NamedTuple):
 
     @classmethod
     def start(
-        cls, descent: Descent, learner: Learner, fitted: Array, coefficients: Array
-    ) -> "Monitor":
-        """A monitor for `facing` to complete."""
-        zero, count, no = jnp.zeros((), fitted.dtype), jnp.zeros((), jnp.int32), jnp.array(False)
-        suspect = (
-            None
-            if descent.optimizer is None
-            else Update(learner, learner.iterate, Tick(count, zero, zero))
-        )
-        motion = Motion.start(coefficients)
-        return lax.stop_gradient(
-            cls(count, no, fitted, jnp.zeros_like(fitted), zero, motion, suspect, no, count)
-        )
+        cls, descent: Descent, position: Position, coefficients: Array, linearised: bool = True
+    ) -> Self:
+        """A monitor for `accepting` to complete.
 
-    def facing(self, descent: Descent, y: Any) -> "Monitor":
-        """Take in a loss and responses, which may be new."""
-        ceiling = loss_ceiling(
-            row_losses(descent, self.first, y, descent.head_values, jnp.int32(0))
+        Args:
+            descent: The algorithm.
+            position: Where it starts.
+            coefficients: All of them; on particles, `position` holds only one copy.
+            linearised: Whether the engine needs derivatives.
+        """
+        zero = jnp.zeros((), position.fitted.dtype)
+        count = jnp.zeros((), jnp.int32)
+        suspect = None
+        if linearised and descent.optimizer is not None:
+            tick = Tick(step=count, step_size=zero, momentum=zero)
+            suspect = Update(learner=position.learner, move=position.learner.iterate, tick=tick)
+        monitor = cls(
+            flags=count,
+            kinked=jnp.array(False),
+            first=position.fitted,
+            onsager_term=jnp.zeros_like(position.fitted),
+            ceiling=zero,
+            motion=Motion.start(coefficients),
+            suspect=suspect,
+            pending=jnp.array(False),
+            jumps=count,
         )
+        return lax.stop_gradient(monitor)
+
+    def restarted(self, descent: Descent, position: Position, linearised: bool) -> Self:
+        """For another update rule, which begins at `position`. Earlier verdicts stand."""
+        fresh = self.start(descent, position, position.learner.iterate.coefficients, linearised)
+        return fresh._replace(flags=self.flags, kinked=self.kinked, onsager_term=self.onsager_term)
+
+    def accepting(self, descent: Descent, y: PyTree, flags: Array | int = 0) -> Self:
+        """Take in a loss and responses, which may be new, and the `flags` of `start`'s checks."""
+        losses = row_losses(descent, self.first, y, descent.head_values, jnp.int32(0))
         return self._replace(
-            flags=self.flags | target_flags(descent, y), ceiling=lax.stop_gradient(ceiling)
+            flags=self.flags | flags | target_flags(descent, y),
+            ceiling=lax.stop_gradient(loss_ceiling(losses)),
         )
 
     def check(
-        self, descent: Descent, y: Any, clock: Clock, seen: Observation, sized: bool = True
-    ) -> tuple["Monitor", Array]:
-        """Return this step's flags too. Without `sized`, the number of coordinates is not the real n."""
-        descent, y, seen = lax.stop_gradient((descent, y, seen))
-        motion = self.motion.observe(seen.change, seen.train_loss, self.ceiling)
-        flags = self.flags | raised(motion.diverged | ~jnp.isfinite(seen.risk), Flag.DIVERGED)
-        if (
-            descent.optimizer is None and not descent.minibatch
-        ):  # those jitter by design, and inference follows them
-            harmful = motion.swing(seen.before, seen.after) > _HARMFUL_SWING * seen.variance
-            flags |= raised(harmful & ~motion.diverged, Flag.OSCILLATING)
-        flat = is_flat(seen.derivatives.curvature)
-        gain = jnp.where(
-            flat, 0, saddle_gain(seen.derivatives, seen.correction)
-        )  # `flat` has a flag, which passes
-        # Momentum makes rows ring. An optimiser's own schedule makes them rough too, but that does no harm.
-        precision = (
-            seen.precision._replace(row_drift=0) if descent.momentum is None else seen.precision
+        self, descent: Descent, y: PyTree, info: StepInfo, sized: bool = True
+    ) -> tuple[Self, Array]:
+        """Judge one step. Return the monitor after it, and the step's flags.
+
+        Without `sized`, the number of coordinates is not the real n.
+        """
+        descent, y, info = lax.stop_gradient((descent, y, info))
+        motion = self.motion.observe(info.change, info.train_loss, self.ceiling)
+        diverged = motion.diverged | ~jnp.isfinite(info.risk.mean)
+        monitor = self._replace(motion=motion, flags=self.flags | raised(diverged, Flag.DIVERGED))
+        if info.onsager is not None:
+            monitor = monitor._check_recursion(descent, info, info.onsager)
+            monitor = monitor._check_smoothness(descent, y, info, info.onsager, sized)
+        passing = jnp.where(stable(monitor.flags), _passing_flags(descent, info), 0)
+        return monitor, monitor.flags | passing
+
+    def _check_recursion(self, descent: Descent, info: StepInfo, found: OnsagerFinding) -> Self:
+        """Whether the recursion still describes descent."""
+        transition = info.transition
+        derivatives = transition.derivatives
+        assert derivatives.curvature is not None
+        variance = _residual_variance(info, found)
+        flat = is_flat(derivatives.curvature)
+
+        flags = self.flags | raised(found.overflowed, Flag.MEMORY_FULL)
+        if found.divided_by is not None:
+            vanished = is_flat(found.divided_by) & is_flat(-found.divided_by)
+            flags |= raised(vanished & derivatives.slope.any(), Flag.UNRESOLVED)
+        # Optimisers and minibatches jitter by design, and the recursion follows them.
+        if descent.optimizer is None and not descent.minibatch:
+            swing = self.motion.swing(transition.before.fitted, transition.after.fitted)
+            harmful = swing > _HARMFUL_SWING * variance
+            flags |= raised(harmful & ~self.motion.diverged, Flag.OSCILLATING)
+
+        imprecise = (
+            noisy_risk(descent, info, found, self.flags)
+            | noisy_intervals(info, found, flat)
+            | coarse_memory(descent, info, found)
         )
-        lasting = precision_flags(precision, self.flags, expansion(descent, *seen.update), gain)
-        monitor = self._replace(motion=motion)
-        if seen.correction is not None:
-            erratic = is_erratic(
-                seen.correction,
-                self.correction,
-                seen.after - seen.before,
-                seen.change,
-                seen.variance,
-            )
-            # From an independent start, the first correction is about as large as the first move.
-            fitted = (clock.step == 0) | (flags & Flag.FITTED_START != 0)
-            lasting |= jnp.where(
-                fitted, raised(erratic, Flag.FITTED_START), raised(erratic, Flag.NOISY)
-            )
-            monitor = monitor._replace(correction=seen.correction)
-        monitor = monitor._replace(flags=flags | jnp.where(stable(flags), lasting, 0))
+        term = info.onsager_term
+        if term is None:
+            term = self.onsager_term
+        else:
+            erratic = is_erratic(info, term, self.onsager_term, variance)
+            # From an independent start, the first term is about as large as the first move.
+            fitted = (info.clock.step == 0) | (flags & Flag.FITTED_START != 0)
+            imprecise |= raised(erratic & fitted, Flag.FITTED_START)
+            imprecise |= raised(erratic & ~fitted, Flag.NOISY)
+        flags |= jnp.where(stable(flags), imprecise, 0)
+        return self._replace(flags=flags, onsager_term=term)
+
+    def _check_smoothness(
+        self, descent: Descent, y: PyTree, info: StepInfo, found: OnsagerFinding, sized: bool
+    ) -> Self:
+        """Probe a user's functions for jumps and for coupling."""
+        monitor = self
         if self.suspect is not None:
-            newer = seen.jumped | ~self.pending
+            newer = found.jumped | ~self.pending
             suspect = jax.tree.map(
-                lambda new, old: jnp.where(newer, new, old), seen.update, self.suspect
+                lambda new, old: jnp.where(newer, new, old), info.transition.update, self.suspect
             )
-            monitor = monitor._replace(
+            monitor = self._replace(
                 suspect=suspect,
-                pending=self.pending | seen.jumped,
-                kinked=self.kinked | seen.jumped,
+                pending=self.pending | found.jumped,
+                kinked=self.kinked | found.jumped,
             )
-
+        if descent.loss.known_continuous and not may_couple(descent):
+            return monitor
         # Probes are dear, so they come at steps 1, 2, 4, 8, … and at the last.
-        due = (clock.entry & (clock.entry + 1) == 0) | (clock.entry == descent.steps - 1)
-        if may_couple(descent) or not descent.loss.known_continuous:
-            monitor = lax.cond(
-                due, lambda m: m._probed(descent, y, seen, sized), lambda m: m, monitor
-            )
-        passing = raised(flat, Flag.FLAT)
-        if (descent.outputs or 1) > 1:
-            same = identical_units(seen.update.learner.iterate.coefficients, seen.derivatives.slope)
-            passing = jnp.where(same, Flag.IDENTICAL_UNITS.value, passing)
-        return monitor, monitor.flags | jnp.where(stable(flags), passing, 0)
+        entry = info.clock.entry
+        due = (entry & (entry + 1) == 0) | (entry == descent.steps - 1)
+        return lax.cond(due, lambda: monitor._probed(descent, y, info, sized), lambda: monitor)
 
-    def _probed(self, descent: Descent, y: Any, seen: Observation, sized: bool) -> "Monitor":
-        learner, move, tick = seen.update
-        findings: list[tuple[Array, Array | bool]] = []
+    def _probed(self, descent: Descent, y: PyTree, info: StepInfo, sized: bool) -> Self:
+        transition = info.transition
+        learner, move, tick = transition.update
+        flags = jnp.zeros_like(self.flags)
+        kinked = self.kinked
         jumps = self.jumps
         if not descent.loss.known_continuous:
-            predictions = jnp.stack([self.first, seen.before, seen.after])
-            findings.append(probe_loss(descent, predictions, y, learner.point.head, tick.step))
+            predictions = jnp.stack([self.first, transition.before.fitted, transition.after.fitted])
+            found, kink = probe_loss(descent, predictions, y, learner.point.head, tick.step)
+            flags |= found
+            kinked |= kink
         if descent.prox is not None and not descent.prox.known_continuous:
-            findings.append(
-                probe_prox(descent, learner.point.coefficients + move.coefficients, tick)
-            )
+            found, kink = probe_prox(descent, learner.point.coefficients + move.coefficients, tick)
+            flags |= found
+            kinked |= kink
         if may_couple(descent):
-            mixes, couples = probe_coupling(descent, *seen.update)
-            findings.append(
-                (
-                    raised(mixes, Flag.COUPLED) | raised(couples & (not sized), Flag.NEEDS_SIZE),
-                    False,
-                )
-            )
+            mixes, couples = probe_coupling(descent, learner, move, tick)
+            flags |= raised(mixes, Flag.COUPLED)
+            if not sized:
+                flags |= raised(couples, Flag.NEEDS_SIZE)
         if self.suspect is not None:
-            jumped, kinked = probe_optimizer(descent, *self.suspect)
+            jumped, kink = probe_optimizer(descent, *self.suspect)
             # The twins account for one jump, but not for jumps that feed on each other.
             jumps += jumped & self.pending
-            findings.append((raised(jumps > 1, Flag.UPDATE_JUMPS | Flag.OPTIMIZER_JUMPS), kinked))
-        flags, kinked = self.flags, self.kinked
-        for found, kink in findings:
-            flags, kinked = flags | jnp.where(stable(self.flags), found, 0), kinked | kink
-        return self._replace(flags=flags, kinked=kinked, pending=jnp.array(False), jumps=jumps)
+            flags |= raised(jumps > 1, Flag.UPDATE_JUMPS | Flag.OPTIMIZER_JUMPS)
+            kinked |= kink
+        return self._replace(
+            flags=self.flags | jnp.where(stable(self.flags), flags, 0),
+            kinked=kinked,
+            pending=jnp.array(False),
+            jumps=jumps,
+        )
+
+
+def _residual_variance(info: StepInfo, found: OnsagerFinding) -> Array:
+    """The paper's σ², averaged over the outputs."""
+    if info.debiased is not None and info.uses_residuals:
+        return jnp.diag(info.debiased.covariance).mean()
+    return found.ratio * jnp.mean(found.scores**2)
+
+
+def _passing_flags(descent: Descent, info: StepInfo) -> Array:
+    """The flags that concern this step's intervals alone, and do not last."""
+    derivatives = info.transition.derivatives
+    if info.debiased is not None and info.debiased.flat is not None:
+        flat = info.debiased.flat
+    else:
+        assert derivatives.curvature is not None
+        flat = is_flat(derivatives.curvature)
+    flags = raised(flat, Flag.FLAT)
+    if (descent.outputs or 1) == 1:
+        return flags
+    same = identical_units(info.transition.before.learner.iterate.coefficients, derivatives.slope)
+    return jnp.where(same, Flag.IDENTICAL_UNITS.value, flags)

@@ -1,118 +1,107 @@
-"""The recursion's own errors: from the sampling noise of its means, and from joining slots."""
-
-from typing import Any, NamedTuple
+"""The recursion's own errors: from the sampling noise of its means, and from merging slots."""
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from gdinfer._flags import Flag
 from gdinfer._kernels import finite_or_zero, quotient
-from gdinfer.descent.description import Descent, Tick
-from gdinfer.descent.rows import Assessment, Derivatives
-from gdinfer.descent.update import Learner, Parameters, apply_prox
+from gdinfer.descent.description import Descent
+from gdinfer.descent.step import Update
+from gdinfer.descent.update import apply_prox
 from gdinfer.diagnostics.flags import raised
-from gdinfer.onsager.past import Discarded
+from gdinfer.diagnostics.info import StepInfo
+from gdinfer.engine.findings import OnsagerFinding
 
-_GAP_SHARE = (
-    0.15  # noise that is a small part of the Onsager correction averages out, and leaves no bias
-)
-_SADDLE_NOISE, _SADDLE_GAIN, _SADDLE_RISK_NOISE = 0.5, 2, 0.25
+# Noise that is a small part of the Onsager correction averages out, and leaves no bias.
+_GAP_SHARE = 0.15
+_SADDLE_NOISE = 0.5  # of the debiased iterate, relative to σ
+_SADDLE_GAIN = 2
+_SADDLE_RISK_NOISE = 0.25  # of what is otherwise tolerated
 _ERRATIC = 0.04
-_RISK_DRIFT = 0.004  # one such join costs the risk about 1% in all
-_ROW_DRIFT = 0.05  # so does one such join of a row that rings, though only in later steps
+_RISK_DRIFT = 0.004  # One such merge costs the risk about 1% in all.
+_ROW_DRIFT = 0.05  # So does one such merge of an oscillating row, though only in later steps.
 _INTERVAL_DRIFT = 0.3
 
 
-class Precision(NamedTuple):
-    """Each is 0 where it is not measured.
+def _risk_noise(info: StepInfo, found: OnsagerFinding) -> ArrayLike:
+    """The risk's error from the noise in ρ̃, over what is tolerated.
 
-    Attributes:
-        risk_noise: The risk's error from the noise in ρ̃, over what is tolerated: its standard error, and a share
-            of its gap to the training loss.
-        interval_noise: The debiased iterate's error from the noise in τ̃, over σ.
-        risk_drift: What this step's join changed the risk by, over the spread of the rows' losses.
-        interval_drift: What it changed R by, over R's size.
-        row_drift: What it changed the row of ρ̃ by, over that row's size.
+    That is the risk's standard error, and a share of its gap to the training loss.
     """
-
-    risk_noise: Any
-    interval_noise: Any
-    risk_drift: Any
-    interval_drift: Any
-    row_drift: Any
-
-
-def measure(
-    rho_tilde: Array,
-    u: Array,
-    risk: Assessment,
-    train_loss: Any,
-    interval_noise: Any,
-    discarded: Discarded | None,
-) -> Precision:
-    """From the stacked row of ρ̃, the sums of u, and the loss at the test predictions."""
-    (_, stderr, slope), m = risk, u.shape[-1]
-    noise: Array | float = 0.0
-    if len(rho_tilde) > 1:
-        shifts = jnp.einsum("piaj,aji->p", rho_tilde[1:], u @ slope.T) / m
-        noise = quotient(
-            jnp.sqrt(jnp.mean(shifts**2)), stderr + _GAP_SHARE * jnp.abs(risk.mean - train_loss)
-        )
-    if discarded is None:
-        return Precision(noise, interval_noise, 0.0, 0.0, 0.0)
-    drift = quotient(jnp.abs(jnp.vdot(discarded.predictions, slope)) / m, stderr * m**0.5)
-    return Precision(noise, interval_noise, drift, discarded.scores, discarded.row)
+    if found.rho_tilde.draws is None:
+        return 0.0
+    risk = info.risk
+    m = found.u_sums.shape[-1]
+    shifts = jnp.einsum("piaj,aji->p", found.rho_tilde.draws, found.u_sums @ risk.slope.T) / m
+    tolerated = risk.stderr + _GAP_SHARE * jnp.abs(risk.mean - info.train_loss)
+    return quotient(jnp.sqrt(jnp.mean(shifts**2)), tolerated)
 
 
-def expansion(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> Any:
-    """The prox's steepest slope, or 1. Slopes above 1 multiply to heavy tails, whose spread understates the error."""
+def _steepest_prox_slope(descent: Descent, update: Update) -> ArrayLike:
+    """At least 1. Slopes above 1 multiply to heavy tails, whose spread understates the error."""
     if descent.prox is None or descent.optimizer is not None:
         return 1
-    x = learner.point.coefficients + move.coefficients
-    return finite_or_zero(
-        jax.jvp(lambda x: apply_prox(descent, x, tick), (x,), (jnp.ones_like(x),))[1]
-    ).max(initial=1)
+    x = update.learner.point.coefficients + update.move.coefficients
+    _, slopes = jax.jvp(lambda x: apply_prox(descent, x, update.tick), (x,), (jnp.ones_like(x),))
+    return finite_or_zero(slopes).max(initial=1)
 
 
-def is_erratic(
-    correction: Array, earlier: Array, fitted_change: Array, change: Array, variance: Array
-) -> Array:
-    """Whether the Onsager correction of the predictions moves far more than descent does.
+def noisy_risk(descent: Descent, info: StepInfo, found: OnsagerFinding, earlier: Array) -> Array:
+    """The flag for a risk that the noise in ρ̃ spoils, given the `earlier` flags.
 
-    A test prediction changes by as much as the coefficients, in mean square. Just short of divergence the recursion,
-    which describes infinitely many features, can be unstable where descent on this A is not.
-    """
-    moved = (
-        jnp.mean(change**2) + jnp.mean(fitted_change**2) + jnp.finfo(change.dtype).eps * variance
-    )
-    return jnp.mean((correction - earlier) ** 2) > 8 * moved + _ERRATIC * jnp.mean(correction**2)
-
-
-def saddle_gain(derivatives: Derivatives, correction: Array | None) -> Any:
-    """By how much the row of most negative curvature feeds a nudge of its prediction back to itself."""
-    if correction is None:
-        return 0
-    leverage = jnp.sqrt(
-        quotient(jnp.vdot(correction, correction), jnp.vdot(derivatives.slope, derivatives.slope))
-    )
-    return -jnp.diagonal(derivatives.curvature).min() * leverage
-
-
-def precision_flags(found: Precision, earlier: Array, steepest: Any, gain: Any) -> Array:
-    """The flags that last from here on, given the earlier ones, the prox's `expansion` and the `saddle_gain`.
-
-    σ takes in the noise of τ̃ as long as rows damp it. Where some amplify it the intervals fail, and soon the risk.
+    Once rows have amplified that noise for the intervals, the risk soon follows.
     """
     tolerated = jnp.where(earlier & Flag.NOISY_INTERVALS == 0, 1, _SADDLE_RISK_NOISE)
-    return (
-        raised(found.risk_noise * steepest > tolerated, Flag.NOISY)
-        | raised(
-            (gain > _SADDLE_GAIN) & (found.interval_noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS
-        )
-        | raised(
-            (found.risk_drift > _RISK_DRIFT) | (found.row_drift > _ROW_DRIFT),
-            Flag.POOR_APPROXIMATION,
-        )
-        | raised(found.interval_drift > _INTERVAL_DRIFT, Flag.COARSE_INTERVALS)
-    )
+    noise = _risk_noise(info, found) * _steepest_prox_slope(descent, info.transition.update)
+    return raised(noise > tolerated, Flag.NOISY)
+
+
+def noisy_intervals(info: StepInfo, found: OnsagerFinding, flat: Array) -> Array:
+    """The flag for rows that amplify the noise in τ̃. As long as they damp it, σ takes it in.
+
+    A step whose curvature is `flat` has a flag of its own, which passes.
+    """
+    term = info.onsager_term
+    slope, curvature, _ = info.transition.derivatives
+    if found.correction_draws is None or term is None or curvature is None:
+        return raised(False, Flag.NOISY_INTERVALS)
+    # By how much the row of most negative curvature feeds a change of its prediction back to it.
+    leverage = jnp.sqrt(quotient(jnp.vdot(term, term), jnp.vdot(slope, slope)))
+    gain = -jnp.diagonal(curvature).min() * leverage
+    variance = jnp.diag(found.scores @ found.scores.T) / len(info.change)
+    noise = jnp.sqrt(quotient((found.correction_draws**2).mean((0, 2)), variance).max())
+    return raised(~flat & (gain > _SADDLE_GAIN) & (noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
+
+
+def coarse_memory(descent: Descent, info: StepInfo, found: OnsagerFinding) -> Array:
+    """The flags for a merge of slots that changed too much."""
+    discarded = found.discarded
+    if discarded is None:
+        return raised(False, Flag.POOR_APPROXIMATION)
+    m = found.u_sums.shape[-1]
+    # What the merge changed the risk by, over the spread of the rows' losses.
+    risk_change = jnp.abs(jnp.vdot(discarded.predictions, info.risk.slope)) / m
+    poor = quotient(risk_change, info.risk.stderr * m**0.5) > _RISK_DRIFT
+    # Momentum makes the rows of ρ̃ oscillate. An optimiser's own schedule makes them rough too, but
+    # that does no harm.
+    if descent.momentum is not None:
+        poor |= discarded.row > _ROW_DRIFT
+    flags = raised(poor, Flag.POOR_APPROXIMATION)
+    if info.uses_residuals:
+        flags |= raised(discarded.scores > _INTERVAL_DRIFT, Flag.COARSE_INTERVALS)
+    return flags
+
+
+def is_erratic(info: StepInfo, term: Array, earlier_term: Array, variance: Array) -> Array:
+    """Whether the Onsager `term` of the predictions moves far more than descent does.
+
+    A test prediction changes by as much as the coefficients, in mean square. Just short of
+    divergence the recursion, which describes infinitely many features, can be unstable where
+    descent on this A is not.
+    """
+    fitted_change = info.transition.after.fitted - info.transition.before.fitted
+    rounding = jnp.finfo(term.dtype).eps * variance
+    moved = jnp.mean(info.change**2) + jnp.mean(fitted_change**2) + rounding
+    return jnp.mean((term - earlier_term) ** 2) > 8 * moved + _ERRATIC * jnp.mean(term**2)

@@ -74,24 +74,6 @@ class Motion(NamedTuple):
         return jnp.where(self.swinging, excess / after.size, 0)
 
 
-def is_flat(curvature: Array) -> Array:
-    """Whether the mean of (k, k, m) curvatures cannot be told from 0 in its weakest direction.
-
-    To count as positive it must be three standard errors above 0.
-    """
-    chex.assert_rank(curvature, 3)
-    along = curvature[0, 0]
-    rounding: Array | float = 0
-    if len(curvature) > 1:
-        _, directions = jnp.linalg.eigh(curvature.mean(-1))
-        weakest = directions[:, 0]
-        along = jnp.tensordot(jnp.outer(weakest, weakest), curvature)
-        rounding = 100 * jnp.finfo(along.dtype).eps * jnp.abs(curvature).mean()
-    mean = along.mean()
-    variance = jnp.maximum(along @ along / along.size - mean**2, 0)
-    return mean <= 3 * jnp.sqrt(variance / along.size) + rounding
-
-
 def stable(flags: Array) -> Array:
     """Where none of the flags of an unstable run is raised."""
     return flags & UNSTABLE == 0

@@ -1,5 +1,6 @@
-"""Checks of where a run starts: an `init` fitted to A, identical units, a head that is too large."""
+"""The checks of where a run starts, and of the data and the descent that it goes on with."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -7,38 +8,108 @@ from jax import Array
 from gdinfer._flags import Flag
 from gdinfer._kernels import by_output
 from gdinfer._keys import fixed_signs
-from gdinfer.descent import Descent
+from gdinfer.descent.description import Descent
+from gdinfer.descent.inputs import Data
+from gdinfer.descent.rows import derivatives
+from gdinfer.descent.step import Position
+from gdinfer.diagnostics.design import covariance_flags, independence_flags
 from gdinfer.diagnostics.flags import raised
+from gdinfer.intervals.debiasing import Geometry
+from gdinfer.intervals.designs import Correlated
 
 _DEVIATIONS = 4.5  # passed by chance about once in 100,000 starts
+_FEW_OUTPUTS = 3
+_FEATURES_PER_OUTPUT = 12
+_SAMPLES_PER_OUTPUT = 40
 
 
-def fitted_start_flags(A: Array, init: Array, slope: Array, independent: bool) -> Array:
+def start_flags(
+    descent: Descent,
+    data: Data,
+    position: Position,
+    design: Correlated | None,
+    geometry: Geometry,
+    *,
+    linearised: bool,
+    held_out: bool,
+) -> Array:
+    """The flags of a run's design and start.
+
+    Args:
+        descent: The algorithm.
+        data: The data set.
+        position: Where descent starts.
+        design: What the user says of the features.
+        geometry: What debiasing made of that.
+        linearised: Whether the engine needs derivatives. If not, only the intervals depend on A.
+        held_out: Whether intervals come from the held-out predictions.
+    """
+    A = data.A
+    flags = jnp.zeros((), jnp.int32)
+    if design is None:
+        flags = independence_flags(A)
+        if not linearised:
+            flags = raised(flags != 0, Flag.NOT_INDEPENDENT)
+    elif geometry.covariance is not None and geometry.precision is not None:
+        flags = covariance_flags(A, geometry.covariance, geometry.precision)
+
+    if data.init is not None:
+        head = position.learner.point.head
+        slope = derivatives(
+            descent, position.fitted, data.y, head, data.weights_at(0), 0, second_order=False
+        ).slope
+        independent = (design is None) & (flags & Flag.NOT_INDEPENDENT == 0)
+        flags |= raised(_looks_fitted(A, data.init, slope, independent), Flag.FITTED_START)
+    if linearised:
+        flags |= _head_flags(descent, len(A))
+    if held_out:
+        flags |= raised(_has_many_outputs(descent, *A.shape), Flag.MANY_OUTPUTS)
+    return flags
+
+
+def fingerprint_of(A: Array) -> Array:
+    """A few numbers by which a `State` knows its A."""
+    rows = np.linspace(0, len(A) - 1, 8).astype(int)
+    return jax.lax.stop_gradient(A[rows] @ fixed_signs(A.shape[1], A.dtype))
+
+
+def handover_flags(descent: Descent, data: Data, fingerprint: Array, *, linearised: bool) -> Array:
+    """The flags of the descent and the data with which a state goes on."""
+    gap = jnp.abs(fingerprint_of(data.A) - fingerprint).max()
+    flags = raised(gap > 1e-3 * jnp.abs(fingerprint).max(), Flag.OTHER_DATA)
+    if linearised:
+        flags |= _head_flags(descent, len(data.A))
+    return flags
+
+
+def _looks_fitted(A: Array, init: Array, slope: Array, independent: Array) -> Array:
     """Two signs that `init` has seen A. Neither is sure to show.
 
-    An independent start has predictions of its own mean square. Its gradient Aᵀu is noise of u's size plus a
-    signal, so it is no shorter than the gradient of the same u with random signs.
+    An independent start has predictions of its own mean square. Its gradient Aᵀu is noise of u's
+    size plus a signal, so it is no shorter than the gradient of the same u with random signs.
     """
-    (m, n), start, u = A.shape, by_output(init), by_output(slope - slope.mean(0))
-    gradient, scrambled = (((x @ A) ** 2).sum(1) for x in (u, u * fixed_signs(m, A.dtype)))
-    if (
-        not independent
-    ):  # correlation leaves few effective directions, so only a gross shortfall counts
-        return raised(
-            (n >= 20) & (start.any(1) & (gradient < 0.01 * scrambled)).any(), Flag.FITTED_START
-        )
-    scale, squares = jnp.einsum("ij,ij->", A, A) / m, (start @ A.T) ** 2
+    m, n = A.shape
+    start = by_output(init)
+    u = by_output(slope - slope.mean(0, keepdims=True))
+    gradient = ((u @ A) ** 2).sum(1)
+
+    # Correlation leaves few effective directions, so that only a gross shortfall counts.
+    scrambled = (((u * fixed_signs(m, A.dtype)[None]) @ A) ** 2).sum(1)
+    far_too_short = (n >= 20) & (gradient < 0.01 * scrambled)
+
+    scale = jnp.einsum("ij,ij->", A, A) / m
+    squares = (start @ A.T) ** 2
     expected = scale * (start**2).mean(1)
     spread = jnp.maximum(2**0.5 * expected, squares.std(1)) / m**0.5
     stretched = jnp.abs(squares.mean(1) - expected) > _DEVIATIONS * spread + 0.03 * expected
     # The cube root of a χ² variable is close to normal.
     floor = max(1 - 2 / (9 * n) - _DEVIATIONS * (2 / (9 * n)) ** 0.5, 0) ** 3
     short = gradient < 0.95 * floor * scale * (u**2).sum(1)
-    return raised((start.any(1) & (stretched | short)).any(), Flag.FITTED_START)
+    return (start.any(1) & jnp.where(independent, stretched | short, far_too_short)).any()
 
 
 def identical_units(iterate: Array, slope: Array) -> Array:
-    """Whether two outputs have the same coefficients and the same gradient, up to rounding."""
+    """Whether two outputs have the same (n, k) coefficients and (m, k) slopes, up to rounding."""
 
     def same(array: Array) -> Array:
         gaps = jnp.abs(array[:, :, None] - array[:, None]).max(0)
@@ -47,7 +118,13 @@ def identical_units(iterate: Array, slope: Array) -> Array:
     return jnp.triu(same(iterate) & same(slope), 1).any()
 
 
-def head_flags(descent: Descent, m: int) -> Array:
-    """A head of p numbers is fitted in sample, which lowers the estimated risk by up to 2p/m of itself."""
+def _head_flags(descent: Descent, m: int) -> Array:
+    """A head of p numbers is fitted in sample, which lowers the risk by up to 2p/m of itself."""
     size = sum(np.size(leaf) for leaf in descent.head_values)
     return raised((size > max(m / 40, m**0.5)) & (descent.head_rate > 0), Flag.LARGE_HEAD)
+
+
+def _has_many_outputs(descent: Descent, m: int, n: int) -> bool:
+    """The error of the k × k mean curvature reaches each feature through all its k coefficients."""
+    most = min(n / _FEATURES_PER_OUTPUT, m / _SAMPLES_PER_OUTPUT)
+    return (descent.outputs or 1) > max(most, _FEW_OUTPUTS)

@@ -1,9 +1,7 @@
-"""Many steps as one compiled scan, or as several with a progress bar and a look at the risk between them."""
+"""Many steps: as one compiled scan, or as several with a progress bar and early stopping."""
 
 import dataclasses
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -11,135 +9,124 @@ import numpy as np
 from jax import Array
 from tqdm.auto import tqdm
 
-from gdinfer._arguments import cast_floats, traced
-from gdinfer._devices import with_automatic_sharding
-from gdinfer._flags import Flag
+from gdinfer._arguments import traced
 from gdinfer._recording import Recording, Step
-from gdinfer.descent import Descent
+from gdinfer.descent.description import Descent
 from gdinfer.descent.inputs import Data
 from gdinfer.diagnostics.flags import spread_ill_posed
-from gdinfer.inference.one_step import take_step
+from gdinfer.inference.compiling import compiled
+from gdinfer.inference.method import Method
+from gdinfer.inference.one_step import checked, take_step
 from gdinfer.inference.path import Path
+from gdinfer.inference.record import Record
 from gdinfer.inference.starting import handed_over, initial_state
-from gdinfer.inference.state import Record, State
-from gdinfer.intervals.designs import Correlated
-from gdinfer.onsager.memory import Memory
+from gdinfer.inference.state import State
+from gdinfer.inference.stopping import has_stalled
 from gdinfer.onsager.recursion import paper_rows
 
 _LONG = 500  # steps, from which an eager run is taken in parts
-_TRIFLE = 1e-3  # of the risk's fall so far: a gain that does not count as still falling
+
+
+class Pacing(NamedTuple):
+    """Which steps a run keeps, whether it shows a bar, and when it stops early."""
+
+    recording: Recording
+    progress: bool | None = False
+    patience: int | None = None
+
+    @property
+    def in_parts(self) -> bool:
+        """Whether an eager run is worth interrupting."""
+        if self.progress is None and self.recording.steps >= _LONG:
+            return True
+        return bool(self.progress) or self.patience is not None
+
+    @property
+    def part_length(self) -> int:
+        """A length that divides the run if it can, so that one program serves."""
+        steps = self.recording.steps
+        goal = min(max(steps // 20, 100), 1000, self.patience or 1000, steps)
+        # A run can stop only at a kept step.
+        unit = self.recording.every if self.patience else 1
+        lengths = range(max(goal // unit, 1) * unit, goal // 3, -unit)
+        return next((length for length in lengths if steps % length == 0), lengths[0])
 
 
 class Tape(NamedTuple):
-    """The kept steps' records, and their rows of the paper's τ and ρ."""
+    """The kept steps' records and, if the engine has them, their rows of the paper's τ and ρ."""
 
     records: Record
-    tau: Array
-    rho: Array
+    tau: Array | None = None
+    rho: Array | None = None
 
-
-def compiled(*static: int, **options: Any) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Compile a function of (descent, data, ...) in the data's dtype, at full precision, on any mesh."""
-
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
-        @functools.partial(jax.jit, static_argnums=static, **options)
-        @functools.wraps(function)
-        def inner(descent: Descent, data: Data, *others: Any) -> Any:
-            with jax.default_matmul_precision("highest"):
-                return function(cast_floats(descent, data.A.dtype), data, *others)
-
-        def outer(*arguments: Any) -> Any:
-            def call(arrays: dict[int, Any]) -> Any:
-                return inner(*(arrays.get(i, argument) for i, argument in enumerate(arguments)))
-
-            return with_automatic_sharding(
-                call, {i: x for i, x in enumerate(arguments) if i not in static}
-            )
-
-        return outer
-
-    return decorate
+    def cut(self, kept: int) -> "Tape":
+        """The first so many kept steps."""
+        records = jax.tree.map(lambda stacked: stacked[:kept], self.records)
+        tau, rho = jax.tree.map(lambda matrix: matrix[:kept, :kept], (self.tau, self.rho))
+        return Tape(records=records, tau=tau, rho=rho)
 
 
 def _taped(descent: Descent, data: Data, recording: Recording) -> Step:
+    """The body of the scan: from a state and the step's index in this run to an entry of a tape."""
+
     def step(state: State, index: Array) -> tuple[State, Tape]:
-        state, record, rows = take_step(descent, data, state)
-        first = record.step - 1 - index
-        stacked = jnp.stack([rows.tau_tilde[0], rows.rho_tilde[0]])
-        past, blocks = state.past.expanded(stacked, record.step - 1, first + recording.numbers - 1)
-        ahead = jnp.asarray(recording.numbers - 1) - index
-        sizes = descent.tick(
-            jax.tree.map(lambda count: count - 1 + ahead, state.clock), data.A.dtype
-        ).step_size
-        return dataclasses.replace(state, past=past), Tape(
-            record, *paper_rows(descent, blocks, record.step_size, sizes)
-        )
+        kept: Array | bool = True
+        if recording.every > 1:
+            kept = ((index + 1) % recording.every == 0) | (index + 1 == recording.steps)
+        state, info = take_step(descent, data, state, kept)
+        state, record = checked(descent, data, state, info)
+        if info.onsager is None:
+            return state, Tape(record)
+
+        distances = jnp.asarray(recording.numbers - 1) - index
+        kept_clocks = jax.tree.map(lambda count: count + distances, info.clock)
+        engine, blocks = state.engine.onsager_rows(info.onsager, info.clock.step, kept_clocks.step)
+        step_sizes = descent.tick(kept_clocks, data.A.dtype).step_size
+        tau, rho = paper_rows(descent, blocks, record.step_size, step_sizes)
+        return dataclasses.replace(state, engine=engine), Tape(record, tau=tau, rho=rho)
 
     return step
 
 
-def _begin(state: State, recording: Recording, dtype: Any) -> State:
-    clock = state.clock._replace(entry=jnp.zeros_like(state.steps))
-    return dataclasses.replace(state, clock=clock, past=state.past.recording(recording.kept, dtype))
+def _between_runs(state: State, kept: int | None) -> State:
+    """The state before a run that keeps so many steps, or with None after one."""
+    clock = state.clock._replace(entry=np.int32(0) * state.steps)
+    return dataclasses.replace(state, clock=clock, engine=state.engine.recording(kept))
 
 
-def _end(
-    descent: Descent, data: Data, initial: Array, state: State, tape: Tape
-) -> tuple[State, Path]:
-    found = tape.records
-    path = Path(
-        iterates=found.iterate,
-        intercepts=found.intercept,
+def _path(descent: Descent, data: Data, initial: Array, state: State, tape: Tape) -> Path:
+    layout = descent.head_layout
+    return Path.stacked(
+        dataclasses.replace(tape.records, flags=spread_ill_posed(tape.records.flags)),
         tau=tape.tau,
         rho=tape.rho,
-        debiased=found.debiased,
-        sigma=found.sigma,
-        loo_predictions=found.loo_predictions,
-        risk=found.risk,
-        risk_stderr=found.risk_stderr,
-        train_loss=found.train_loss,
-        flags=spread_ill_posed(found.flags),
         scale=state.geometry.scale,
-        signal_energy=found.signal_energy,
-        signal_energy_stderr=found.signal_energy_stderr,
-        points=found.point,
-        gradients=found.gradient,
-        step_sizes=found.step_size,
         initial_predictions=initial,
         targets=data.y,
         freedom=state.freedom,
-        steps=found.step,
-        heads=found.head,
-        covariance=found.covariance,
-        scores=found.scores,
-        signal_energy_noise=found.signal_energy_noise,
         outputs=descent.outputs,
-        head_layout=descent.head_layout
-        if descent.head_layout and descent.head_layout.has_constants
-        else None,
+        head_layout=layout if layout is not None and layout.has_constants else None,
+        partition=state.engine.folds,
+        debias=state.debias,
     )
-    clock = state.clock._replace(entry=np.int32(0) * state.steps)
-    return dataclasses.replace(state, clock=clock, past=state.past.recording(None)), path
 
 
 def _all_steps(
     descent: Descent, data: Data, state: State, recording: Recording
 ) -> tuple[State, Path]:
-    after, tape = recording.run(
-        _taped(descent, data, recording), _begin(state, recording, state.past.table_dtype)
-    )
-    return _end(descent, data, state.position.fitted, after, tape)
+    step = _taped(descent, data, recording)
+    after, tape = recording.run(step, _between_runs(state, recording.kept))
+    return _between_runs(after, None), _path(descent, data, state.position.fitted, after, tape)
 
 
-start_state = compiled(3)(initial_state)
+start_state = compiled()(initial_state)
 
 
-@compiled(3, 4)
-def whole_run(
-    descent: Descent, data: Data, design: Correlated | None, memory: Memory, recording: Recording
+@compiled(3)
+def _whole_run(
+    descent: Descent, data: Data, method: Method, recording: Recording
 ) -> tuple[Path, Array]:
-    """A run from its start, in one program, and whether it met a kink."""
-    state, path = _all_steps(descent, data, initial_state(descent, data, design, memory), recording)
+    state, path = _all_steps(descent, data, initial_state(descent, data, method), recording)
     return path, state.monitor.kinked
 
 
@@ -152,18 +139,15 @@ def _rest_of_run(
 
 @compiled()
 def single_step(descent: Descent, data: Data, state: State) -> tuple[State, Record]:
-    state = handed_over(state, descent, data)
-    if state.past.slots is None:
-        full = jnp.where(state.steps >= len(state.past.u), Flag.MEMORY_FULL.value, 0)
-        state = dataclasses.replace(state, monitor=state.monitor._replace(flags=state.flags | full))
-    return take_step(descent, data, state)[:2]
+    state, info = take_step(descent, data, handed_over(state, descent, data))
+    return checked(descent, data, state, info)
 
 
 @compiled(3)
 def _prepared(
     descent: Descent, data: Data, state: State, recording: Recording
 ) -> tuple[State, Tape]:
-    state = _begin(handed_over(state, descent, data), recording, state.past.table_dtype)
+    state = _between_runs(handed_over(state, descent, data), recording.kept)
     return state, recording.blank(_taped(descent, data, recording), state)
 
 
@@ -172,80 +156,53 @@ def _part(
     data: Data,
     state: State,
     tape: Tape,
-    first: Array,
+    first: Array | np.int32,
     recording: Recording,
     length: int,
-) -> Any:
+) -> tuple[State, Tape]:
     return recording.scan(_taped(descent, data, recording), state, tape, first, length)
 
 
-_part_in_place, _traced_part = compiled(5, 6, donate_argnums=3)(_part), compiled(5, 6)(_part)
+_part_in_place = compiled(5, 6, donated=(3,))(_part)
+_traced_part = compiled(5, 6)(_part)
 
 
-def in_parts(steps: int, progress: bool | None, patience: int | None) -> bool:
-    """Whether an eager run is worth interrupting."""
-    return patience is not None or bool(progress) or (progress is None and steps >= _LONG)
+def from_start(descent: Descent, data: Data, method: Method, pacing: Pacing) -> tuple[Path, Array]:
+    """A whole run, and whether it met a kink."""
+    if traced(descent, data, method) or not pacing.in_parts:
+        return _whole_run(descent, data, method, pacing.recording)
+    state, path = go_on(descent, data, start_state(descent, data, method), pacing)
+    return path, state.monitor.kinked
 
 
-def _part_length(recording: Recording, patience: int | None) -> int:
-    """A whole number of kept steps, which divides the run if it can, so that one program serves."""
-    goal = min(max(recording.steps // 20, 100), 1000, patience or 1000, recording.steps)
-    unit = recording.every if patience else 1
-    lengths = range(max(goal // unit, 1) * unit, goal // 3, -unit)
-    return next((length for length in lengths if recording.steps % length == 0), lengths[0])
-
-
-def _stalled(records: Record, rows: int, patience: int) -> bool:
-    """Whether the last `patience` steps gained next to nothing on the valid steps before them."""
-    steps = np.asarray(records.step)[:rows]
-    risk = np.where(np.asarray(records.valid)[:rows], np.asarray(records.risk)[:rows], np.inf)
-    earlier = risk[steps <= steps[-1] - patience]
-    if not np.isfinite(earlier).any():
-        return False
-    return bool(
-        earlier.min() - risk.min() <= _TRIFLE * (earlier[np.isfinite(earlier)].max() - risk.min())
-    )
-
-
-def go_on(
-    descent: Descent,
-    data: Data,
-    state: State,
-    recording: Recording,
-    progress: bool | None,
-    patience: int | None,
-) -> tuple[State, Path]:
+def go_on(descent: Descent, data: Data, state: State, pacing: Pacing) -> tuple[State, Path]:
     """The steps of `descent`, from `state`."""
-    if traced(descent, data, state) or not in_parts(recording.steps, progress, patience):
+    recording, progress, patience = pacing
+    if traced(descent, data, state) or not pacing.in_parts:
         return _rest_of_run(descent, data, state, recording)
     state, tape = _prepared(descent, data, state, recording)
-    initial, length, done = state.position.fitted, _part_length(recording, patience), 0
-    hidden = None if progress is None else not progress
-    with tqdm(
-        total=recording.steps, unit="step", disable=hidden, delay=2 * (progress is None)
-    ) as display:
+    initial = state.position.fitted
+    done = 0
+    bar = tqdm(
+        total=recording.steps,
+        unit="step",
+        disable=None if progress is None else not progress,
+        delay=2 if progress is None else 0,
+    )
+    with bar:
         while done < recording.steps:
-            # A tracer may hide in a closure, and show only now.
-            part, size = (
-                (_traced_part, recording.steps) if traced(state, tape) else (_part_in_place, length)
-            )
-            size = min(size, recording.steps - done)
-            state, tape = jax.block_until_ready(
-                part(descent, data, state, tape, np.int32(done), recording, size)
-            )
-            done += size
-            display.update(size)
-            if (
-                patience
-                and not traced(tape)
-                and _stalled(tape.records, -(-done // recording.every), patience)
-            ):
+            part = _part_in_place
+            length = min(pacing.part_length, recording.steps - done)
+            if traced(state, tape):  # A tracer may hide in a closure, and show only now.
+                part = _traced_part
+                length = recording.steps - done
+            after = part(descent, data, state, tape, np.int32(done), recording, length)
+            state, tape = jax.block_until_ready(after)
+            done += length
+            bar.update(length)
+            if patience is None or traced(tape) or done == recording.steps:
+                continue
+            if has_stalled(tape.records, done // recording.every, patience):
+                tape = tape.cut(done // recording.every)
                 break
-    if done < recording.steps:
-        rows = done // recording.every
-        tape = Tape(
-            jax.tree.map(lambda x: x[:rows], tape.records),
-            tape.tau[:rows, :rows],
-            tape.rho[:rows, :rows],
-        )
-    return _end(descent, data, initial, state, tape)
+    return _between_runs(state, None), _path(descent, data, initial, state, tape)

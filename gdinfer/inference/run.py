@@ -1,37 +1,44 @@
 """`infer`, and the same run in pieces: `start`, `step` and `advance`."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
-from gdinfer._arguments import count, traced
+from gdinfer._arguments import traced
+from gdinfer._flags import ONLY_INTERVALS
 from gdinfer._recording import Recording
 from gdinfer._reporting import report
+from gdinfer._types import PyTree
 from gdinfer.descent.description import Descent, tabulated
 from gdinfer.descent.inputs import Data, prepare
+from gdinfer.descent.partition import Partition
 from gdinfer.diagnostics.advice import step_size_advice
-from gdinfer.diagnostics.derivatives import guarded
-from gdinfer.inference.driver import go_on, in_parts, single_step, start_state, whole_run
+from gdinfer.diagnostics.derivatives import Tree, guarded
+from gdinfer.folds.labels import Folds
+from gdinfer.inference.driver import Pacing, from_start, go_on, single_step, start_state
 from gdinfer.inference.footprint import require_room
+from gdinfer.inference.method import Debias, Method
 from gdinfer.inference.path import Path
-from gdinfer.inference.starting import with_room
-from gdinfer.inference.state import Record, State
-from gdinfer.intervals.designs import Correlated, require_design
-from gdinfer.onsager.memory import plan
+from gdinfer.inference.record import Record
+from gdinfer.inference.state import State
+from gdinfer.inference.stopping import checked_patience
+from gdinfer.intervals.designs import Correlated
 
 
 def infer(
     descent: Descent,
-    A: Any,
-    y: Any,
+    A: ArrayLike,
+    y: PyTree,
     *,
-    init: Any = None,
-    weights: Any = None,
+    init: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     design: Correlated | None = None,
     key: Array | None = None,
+    folds: Folds | None = None,
+    debias: Debias | None = None,
     memory: int | str | None = None,
     record: int | None = None,
     progress: bool | None = None,
@@ -40,8 +47,9 @@ def infer(
 ) -> Path:
     """Run `descent` on one data set, with debiased coefficients and the test error at every step.
 
-    It computes in A's dtype and on A's devices, and works under `jit`, `vmap` and `grad`. Called eagerly it
-    raises or warns when an assumption fails; traced, it reports through `Path.valid` and `Path.flags`.
+    It computes in A's dtype and on A's devices, and works under `jit`, `vmap` and `grad`. Called
+    eagerly it raises or warns when an assumption fails; traced, it reports through `Path.valid` and
+    `Path.flags`. What concerns only the intervals is told when they are asked for.
 
     Args:
         descent: The algorithm.
@@ -51,15 +59,24 @@ def infer(
             gets a tuple or dict of one row's entries as its target.
         init: The starting coefficients, zeros by default. They must not be fitted to this A and y:
             to go on from a fit, use `advance`.
-        weights: Row weights of shape (m,) or (T, m), such as minibatch masks, chosen without looking
-            at A. They weight the gradient; risks remain plain means over rows.
-        design: `Correlated(...)` if the features are correlated.
-        key: A random key, needed for `batch_fraction`. It also seeds the probes of `Correlated`,
-            which are otherwise fixed.
-        memory: By default, exact for runs of up to 64 steps, and a number of slots that grows as log T for longer
-            ones. Or a number of slots, rounded up to a multiple of 3. Or "exact", whose cost grows as T³.
+        weights: Row weights of shape (m,) or (T, m), such as minibatch masks, chosen without
+            looking at A. They weight the gradient; risks remain plain means over rows.
+        design: `Correlated(...)` if the features are correlated. With folds it concerns only the
+            intervals and tests.
+        key: A random key, needed for `batch_fraction`. It also shuffles the rows into folds and
+            seeds the probes of `Correlated`, which are otherwise fixed.
+        folds: Train a fit without each fold of the rows, in place of the Onsager recursion. That
+            takes any loss, update, head and A. Give a number, such as 10; without a key, row i is
+            then in fold i mod `folds`. Or give (m,) labels, which keep related rows together.
+        debias: What the intervals are made from. "residuals", the default without folds, is the
+            paper's method. "held_out" uses the held-out predictions of all rows, and is narrower
+            under minibatches. Folds always use it.
+        memory: How the recursion holds past steps. By default it is exact for runs of up to 64
+            steps, and has a number of slots that grows as log T for longer ones. Or a number of
+            slots, rounded up to a multiple of 3. Or "exact", whose cost grows as T³.
         record: Keep only every so-many-th step, and the last.
-        progress: Whether to show a bar. By default long eager runs do, in a terminal or notebook, after two seconds.
+        progress: Whether to show a bar. By default long eager runs do, in a terminal or notebook,
+            after two seconds.
         patience: Stop an eager run once the risk has not fallen for about so many steps.
         approximate: Has no effect; see `memory`.
 
@@ -71,15 +88,12 @@ def infer(
         (20, 100)
     """
     data = prepare(descent, A, y, init, weights, key)
-    require_design(design, data.A.shape[1])
-    descent, patience = tabulated(descent), _patience(patience, descent, data)
-    path = unreported(descent, data, design, memory, record, progress, patience)
-    _report(
-        path,
-        descent,
-        data,
-        lambda slower: unreported(slower, data, design, memory, record, progress, patience),
-    )
+    method = Method.of(descent, data, design=design, memory=memory, folds=folds, debias=debias)
+    patience = checked_patience(patience, descent, data)
+    pacing = Pacing(Recording.of(descent.steps, record), progress, patience)
+    descent = tabulated(descent)
+    path = _unreported(descent, data, method, pacing)
+    _report(path, descent, data, lambda slower: _unreported(slower, data, method, pacing))
     return path
 
 
@@ -93,38 +107,36 @@ def unreported(
     patience: int | None = None,
 ) -> Path:
     """`infer` on prepared data, without its warnings and errors for the flags."""
-    planned, recording = plan(memory, descent), Recording.of(descent.steps, record)
-    require_room(descent, data.A, design, planned, recording)
-    if traced(descent, data, design) or not in_parts(descent.steps, progress, patience):
-        path, kinked = whole_run(descent, data, design, planned, recording)
-    else:
-        state, path = go_on(
-            descent,
-            data,
-            start_state(descent, data, design, planned),
-            recording,
-            progress,
-            patience,
-        )
-        kinked = state.monitor.kinked
-    return guarded(descent, kinked, path)
+    method = Method.of(descent, data, design=design, memory=memory)
+    pacing = Pacing(Recording.of(descent.steps, record), progress, patience)
+    return _unreported(descent, data, method, pacing)
+
+
+def _unreported(descent: Descent, data: Data, method: Method, pacing: Pacing) -> Path:
+    folds = _count(method.partition)
+    require_room(descent, data.A, method.design, method.memory, pacing.recording, folds)
+    path, kinked = from_start(descent, data, method, pacing)
+    return guarded(descent, kinked, path) if folds is None else path
 
 
 def start(
     descent: Descent,
-    A: Any,
-    y: Any,
+    A: ArrayLike,
+    y: PyTree,
     *,
-    init: Any = None,
-    weights: Any = None,
+    init: ArrayLike | None = None,
+    weights: ArrayLike | None = None,
     design: Correlated | None = None,
     key: Array | None = None,
+    folds: Folds | None = None,
+    debias: Debias | None = None,
     memory: int | str | None = None,
 ) -> State:
     """The state before the first step. The arguments are those of `infer`.
 
-    The default memory suits a run of about `descent.steps` steps, and is exact for the first 64 if that is all.
-    Give `weights` here too if `step` will get any inside a compiled loop, which must not change the state's shape.
+    The default memory suits a run of about `descent.steps` steps, and is exact for the first 64 if
+    that is all. Give `weights` here too if `step` will get any inside a compiled loop, which must
+    not change the state's shape.
 
     Example:
         >>> import gdinfer as gi
@@ -136,81 +148,94 @@ def start(
         (1, [11, 21])
     """
     data = prepare(descent, A, y, init, weights, key)
-    require_design(design, data.A.shape[1])
-    planned = plan(memory, descent, resumable=True)
-    require_room(descent, data.A, design, planned, Recording(1, 1))
-    return start_state(tabulated(descent), data, design, planned)
+    method = Method.of(
+        descent, data, design=design, memory=memory, folds=folds, debias=debias, resumable=True
+    )
+    one_step = Recording.of(1, None)
+    require_room(descent, data.A, design, method.memory, one_step, _count(method.partition))
+    return start_state(tabulated(descent), data, method)
 
 
 def step(
-    descent: Descent, state: State, A: Any, y: Any, *, weights: Any = None
+    descent: Descent, state: State, A: ArrayLike, y: PyTree, *, weights: ArrayLike | None = None
 ) -> tuple[State, Record]:
-    """One step, for your own loop. Called eagerly, it warns of each flag at the step that first raises it."""
+    """One step, for your own loop. Called eagerly, it warns of each flag when it first appears."""
     data = _data_for(state, descent, A, y, weights)
-    if not traced(state) and state.past.slots is None and state.steps >= len(state.past.u):
-        state = with_room(state, 2 * int(state.steps))
+    capacity = state.engine.capacity
+    if capacity is not None and not traced(state) and state.steps >= capacity:
+        state = _with_room(state, 2 * capacity)
     after, record = single_step(descent, data, state)
+
+    def advise() -> str:
+        data.require_finite()
+        return ""
+
     if not traced(record.flags, state):
         known = state.flags if state.clock.entry else 0
-        report(
-            np.asarray(record.flags & ~known)[None],
-            lambda: data.require_finite() or "",
-            record.step[None],
-        )
-    return after, guarded(descent, after.monitor.kinked, record)
+        new = np.asarray(record.flags & ~known)
+        report(new[None], advise, record.step[None], among=~ONLY_INTERVALS)
+    return after, _guarded(descent, after, record)
 
 
 def advance(
     descent: Descent,
     state: State,
-    A: Any,
-    y: Any,
+    A: ArrayLike,
+    y: PyTree,
     *,
-    weights: Any = None,
+    weights: ArrayLike | None = None,
     record: int | None = None,
     progress: bool | None = None,
     patience: int | None = None,
 ) -> tuple[State, Path]:
-    """Take `descent.steps` more steps, and return a `Path` of those alone. The keywords are those of `infer`.
+    """Take `descent.steps` more steps, and return a `Path` of those alone.
 
-    The loss, prox, step size or optimiser may differ from those before: the recursion's memory carries over, so a
-    warm start stays valid. Momentum, or an optimiser's state, carries over if it has the same structure, and
-    schedules then go on counting; otherwise both begin afresh. Arrays of T numbers belong to these T steps.
+    The keywords are those of `infer`. The loss, prox, step size or optimiser may differ from those
+    before: the recursion's memory, or the folds' fits, carry over, so a warm start stays valid.
+    Momentum, or an optimiser's state, carries over if it has the same structure, and schedules then
+    go on counting; otherwise both begin afresh. Arrays of T numbers belong to these T steps.
     """
-    data, recording = _data_for(state, descent, A, y, weights), Recording.of(descent.steps, record)
-    patience = _patience(patience, descent, data, state)
-    taken = len(state.past.u) if traced(state.steps) else int(state.steps)
-    require_room(descent, data.A, None, plan(9, descent, True), recording)
-    state = with_room(state, taken + descent.steps)
-    after, path = go_on(descent, data, state, recording, progress, patience)
-    _report(
-        path,
-        descent,
-        data,
-        lambda slower: go_on(slower, data, state, recording, progress, patience)[1],
-    )
-    return after, guarded(descent, after.monitor.kinked, path)
+    data = _data_for(state, descent, A, y, weights)
+    patience = checked_patience(patience, descent, data, state)
+    pacing = Pacing(Recording.of(descent.steps, record), progress, patience)
+    require_room(descent, data.A, None, None, pacing.recording, _count(state.engine.folds))
+    capacity = state.engine.capacity
+    if capacity is not None:
+        taken = capacity if traced(state.steps) else int(state.steps)
+        state = _with_room(state, taken + descent.steps)
+    after, path = go_on(descent, data, state, pacing)
+    _report(path, descent, data, lambda slower: go_on(slower, data, state, pacing)[1])
+    return after, _guarded(descent, after, path)
 
 
-def _patience(patience: Any, *inputs: Any) -> int | None:
-    if patience is not None and traced(inputs):
-        raise TypeError(
-            "patience makes the length of the result depend on the data. Drop it under jit, vmap and grad."
-        )
-    return None if patience is None else count(patience, "patience")
+def _count(partition: Partition | None) -> int | None:
+    return None if partition is None else partition.count
+
+
+def _with_room(state: State, steps: int) -> State:
+    return dataclasses.replace(state, engine=state.engine.with_room(steps))
+
+
+def _guarded(descent: Descent, state: State, results: Tree) -> Tree:
+    if not state.engine.needs_derivatives:
+        return results
+    return guarded(descent, state.monitor.kinked, results)
 
 
 def _report(path: Path, descent: Descent, data: Data, rerun: Callable[[Descent], Path]) -> None:
     def advise() -> str:
         data.require_finite()
+        weights = data.weights_at(0)
         return step_size_advice(
-            descent, data.A, data.y, data.init, data.weights_at(0), lambda d: rerun(d).flags
+            descent, data.A, data.y, data.init, weights, lambda slower: rerun(slower).flags
         )
 
-    report(path.flags, advise, path.steps)
+    report(path.flags, advise, path.steps, among=~ONLY_INTERVALS)
 
 
-def _data_for(state: State, descent: Descent, A: Any, y: Any, weights: Any) -> Data:
+def _data_for(
+    state: State, descent: Descent, A: ArrayLike, y: PyTree, weights: ArrayLike | None
+) -> Data:
     """Check that a state can go on with this descent and these data."""
     if not isinstance(state, State):
         raise TypeError(
@@ -220,32 +245,23 @@ def _data_for(state: State, descent: Descent, A: Any, y: Any, weights: Any) -> D
         raise ValueError(
             "Drawing minibatches needs a random key. Pass key=jax.random.key(0) to start."
         )
-    key = (
-        None
-        if state.key_data is None
-        else jax.random.wrap_key_data(state.key_data, impl=state.key_kind)
-    )
-    data = prepare(descent, A, y, None, weights, key)
-    theirs, ours = (
-        (len(state.position.fitted), *state.iterate.shape),
-        (*data.A.shape, *descent.prediction_shape),
-    )
+    data = prepare(descent, A, y, None, weights, state.key)
+    theirs = (len(state.position.fitted), *state.iterate.shape)
+    ours = (*data.A.shape, *descent.prediction_shape)
     if theirs != ours:
         raise ValueError(
-            f"The state is for (samples, features, outputs) = {theirs}, but A and the descent give {ours}. "
-            "A run must keep its data and its outputs; for others, start anew."
+            f"The state is for (samples, features, outputs) = {theirs}, but A and the descent give "
+            f"{ours}. A run must keep its data and its outputs; for others, start anew."
         )
     if state.iterate.dtype != data.A.dtype:
         raise ValueError(
-            f"The state is in {state.iterate.dtype} and A in {data.A.dtype}. Pass A in the state's precision; "
-            'for float64, call jax.config.update("jax_enable_x64", True) first.'
+            f"The state is in {state.iterate.dtype} and A in {data.A.dtype}. Pass A in the state's "
+            'precision; for float64, call jax.config.update("jax_enable_x64", True) first.'
         )
-    if (
-        state.geometry.space is not None
-        and not traced(state)
-        and state.geometry.space.intercept != descent.intercept
-    ):
+    space = state.geometry.space
+    if space is not None and not traced(state) and space.intercept != descent.intercept:
         raise ValueError(
-            "With an unknown covariance a run cannot gain or lose its intercept. Start with the one you need."
+            "With an unknown covariance a run cannot gain or lose its intercept. Start with the "
+            "one you need."
         )
     return data

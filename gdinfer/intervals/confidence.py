@@ -16,7 +16,7 @@ from gdinfer._kernels import quotient
 from gdinfer._reporting import describe, steps_text, warn
 from gdinfer._steps import least_step
 from gdinfer._types import Numeric
-from gdinfer.intervals.debiasing import Evidence
+from gdinfer.intervals.evidence import Evidence
 from gdinfer.intervals.strength import SignalStrength
 from gdinfer.intervals.unmixing import Unmixed, bias_matrices, unmix
 
@@ -49,6 +49,9 @@ class Intervals:
         steps: (T,), the step numbers.
         up_to_sign: Whether the sign of the bias was assumed, so that the intervals are for either
             μ* or −μ*.
+        random_effects: Whether they take the other coefficients as random effects, as they must
+            with an unknown covariance and no more rows than features. They then hold on average
+            over the coefficients, and not for the close neighbours of a strong effect.
     """
 
     estimate: Array
@@ -60,6 +63,7 @@ class Intervals:
     valid: Array
     steps: Numeric | None = None
     up_to_sign: bool = static(False)
+    random_effects: bool = static(False)
 
     @property
     def width(self) -> Array:
@@ -76,6 +80,11 @@ class Intervals:
     def __repr__(self) -> str:
         shape = getattr(self.estimate, "shape", None)
         note = ", up to sign" if self.up_to_sign else ""
+        if self.random_effects:
+            note += (
+                "; random effects: they hold on average over the coefficients, and not for the "
+                "close neighbours of a strong effect"
+            )
         return f"Intervals(estimate, stderr, lower, upper, pvalue: shape {shape}{note})"
 
 
@@ -155,6 +164,11 @@ def make_intervals(
         )
     path.require_freedom()
     calibration = getattr(strength, "calibration", None)
+    if calibration is not None and path.random_effects:
+        raise ValueError(
+            "With random effects the bias of several classes cannot be estimated. Give the matrix "
+            "as bias=, or use feature_pvalues(), which needs none."
+        )
     if sign is not None:
         if bias is not None or calibration is not None:
             raise ValueError(
@@ -251,7 +265,7 @@ def _divided(
         path, resolved = _energy_test(path, points.reshape(path.debiased.shape))
     bias = jnp.broadcast_to(bias.astype(dtype), by_step)
     divisor = bias[..., None]
-    noise = path.sigma[..., None] * path.scale[..., None, :]
+    noise = path.sigma[..., None] * path.scale_by_step
     zero = jnp.zeros((1,) * noise.ndim, dtype)
     uncertainty = zero
     if isinstance(strength, SignalStrength):
@@ -348,6 +362,7 @@ def _intervals(
         valid=(path.flags & SPOILS_INTERVALS == 0) & found.resolved,
         steps=path.steps,
         up_to_sign=not (sign_is_given or _sign_is_estimable(path, strength)),
+        random_effects=path.random_effects,
     )
 
 

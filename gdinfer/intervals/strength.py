@@ -17,8 +17,8 @@ from gdinfer._arguments import cast_floats, count, require_finite, traced
 from gdinfer._types import PyTree
 from gdinfer.descent.inputs import design_matrix, vector
 from gdinfer.intervals.class_strength import Calibration, fit_classes
-from gdinfer.intervals.debiasing import Evidence
 from gdinfer.intervals.designs import Correlated, require_design
+from gdinfer.intervals.evidence import Evidence
 from gdinfer.intervals.index_strength import IndexFit, StrengthFailure, first_failure, fit_index
 from gdinfer.models import Model, is_multi_index, is_multinomial, require_model
 

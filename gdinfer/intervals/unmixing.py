@@ -17,7 +17,7 @@ from gdinfer._arguments import numeric, require_finite, traced
 from gdinfer._kernels import quotient, root
 from gdinfer._types import Numeric
 from gdinfer.intervals.class_strength import Calibration, class_bias
-from gdinfer.intervals.debiasing import Evidence
+from gdinfer.intervals.evidence import Evidence
 
 
 class Unmixed(NamedTuple):
@@ -170,5 +170,6 @@ def unmix(path: Evidence, bias: Array | None, known: Calibration | None) -> Unmi
         covariance = path.sigma[:, None, None] ** 2
         scores = scores[..., None]
     assert covariance is not None
-    every_step = jax.vmap(_one_step, (0, 0, 0, 0, None, None))
-    return every_step(debiased, covariance, scores, bias, path.scale, known)
+    scale = jnp.broadcast_to(path.scale_by_step, debiased.shape[:2])
+    every_step = jax.vmap(_one_step, (0, 0, 0, 0, 0, None))
+    return every_step(debiased, covariance, scores, bias, scale, known)

@@ -1,1 +1,4 @@
-"""The Onsager recursion and its memory. `recursion` is Algorithm 1; the other files serve it."""
+"""The engines that follow the Onsager recursion.
+
+`recursion` is Algorithm 1, `engines` runs it beside descent, and the other files serve them.
+"""

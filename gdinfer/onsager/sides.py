@@ -1,110 +1,161 @@
-"""The two sides of the recursion, run forwards: every sample and every coordinate carries its own responses.
+"""The two sides of the recursion, and their forward form, in which each unit carries its responses.
 
-A row of τ̃ or ρ̃ has shape (k, slots, k), so that `jnp.tensordot(row, table)` is its product with a table of sums.
-The last axis of a table runs over the units, and has length 1 where they provably all respond alike.
+The last axis of a table runs over the units. It has length 1 where they provably all respond alike.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Protocol, Self
 
+import chex
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
+from jax.typing import DTypeLike
 
 from gdinfer._kernels import each_times, stored
+from gdinfer.engine.findings import Mean
 from gdinfer.onsager.slots import Merge
-
-ERROR_DRAWS = 7
-
-
-def impulse(slot: Array, size: int, k: int, dtype: Any) -> Array:
-    """The row e_t: the identity in one slot, and 0 elsewhere."""
-    return jnp.where((jnp.arange(size) == slot)[:, None], jnp.eye(k, dtype=dtype)[:, None], 0)
+from gdinfer.onsager.tables import contract, impulse, mean_over_units, with_slots
 
 
-def averaging(units: int, dtype: Any, draws: bool = True) -> np.ndarray:
-    """(units, 1 + draws) weights. The first column gives a mean; the others give draws of its sampling error."""
-    if units == 1 or not draws:
-        return np.full((units, 1), 1 / units, dtype)
-    signs = np.random.default_rng(units).permuted(
-        np.tile((-1.0) ** np.arange(units), (ERROR_DRAWS, 1)), axis=1
-    )
-    return (np.c_[np.ones(units), (signs - signs.mean()).T] / units).astype(dtype)
+class Side(Protocol):
+    """What both sides do between steps."""
+
+    def merged(self, merge: Merge) -> Self:
+        """After two blocks of slots have become one."""
+
+    def widened(self, units: int) -> Self:
+        """Following at least so many distinct units from here on."""
+
+    def with_room(self, size: int) -> Self:
+        """With so many slots."""
 
 
-def _means(terms: Array, dtype: Any, draws: bool) -> Array:
-    return jnp.moveaxis(terms @ averaging(terms.shape[-1], terms.dtype, draws), -1, 0).astype(dtype)
+class SampleSide(Side, Protocol):
+    """What finds the rows of τ̃."""
+
+    def extend(self, slot: Array, ell: Array, rho_tilde: Array, draws: bool) -> tuple[Self, Mean]:
+        """X[t] = ℓ (e_t + Σ_a ρ̃_a X[a]). Return the (k, slots, k) mean of X[t] over the samples.
+
+        Args:
+            slot: Where this step goes.
+            ell: (k, k, m), ℓ = −∂₁₁L.
+            rho_tilde: (k, slots, k), the row of ρ̃ of this step's gradient point.
+            draws: Whether to draw the mean's sampling error.
+        """
+
+
+class CoordinateSide(Side, Protocol):
+    """What finds the rows of ρ̃."""
+
+    def extend(
+        self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice, draws: bool
+    ) -> tuple[Self, Mean]:
+        """S ← J (η e_t + Σ_a τ_a S_a[point], S). Return the (k, slots, k) mean of S[iterate].
+
+        Args:
+            slot: Where this step goes.
+            jacobian: (components, k + components, n), the update's derivative J.
+            tau: (k, slots, k), this step's row of τ = η τ̃.
+            weight: The step size η, kept off 0.
+            iterate: Which components of a coordinate's state are the iterate.
+            draws: Whether to draw the mean's sampling error.
+        """
+
+    def restarted(self, t: Array, jacobian: Array) -> Self:
+        """Under another update rule, whose state has this derivative by the present one."""
 
 
 def _times(matrices: Array, responses: Array) -> Array:
     return each_times(matrices.astype(responses.dtype), responses)
 
 
-class Samples(NamedTuple):
-    """`table[a, :, b]` is the response of u_a to a nudge of the prediction at step b."""
+def _widened(table: Array, units: int) -> Array:
+    return jnp.broadcast_to(table, (*table.shape[:-1], max(table.shape[-1], units)))
+
+
+class ForwardSamples(NamedTuple):
+    """A `SampleSide`.
+
+    Attributes:
+        table: (slots, k, slots, k, units). `table[a, :, b]` is the response of u_a to an impulse in
+            the prediction at step b.
+    """
 
     table: Array
 
     @classmethod
-    def start(cls, size: int, k: int, units: int, dtype: Any) -> "Samples":
+    def start(cls, size: int, k: int, units: int, dtype: DTypeLike) -> Self:
         return cls(jnp.zeros((size, k, size, k, units), dtype))
 
-    def extend(
-        self, slot: Array, ell: Array, rho_tilde: Array, draws: bool
-    ) -> tuple["Samples", Array]:
-        """X[t] = ℓ_t (e_t + Σ_a ρ̃_a X[a]). Return its mean over the samples, and draws of that mean's error."""
-        (size, k, *_, units), dtype = self.table.shape, self.table.dtype
-        echo = jnp.tensordot(rho_tilde.astype(dtype), self.table)
-        response = _times(ell[..., :units], impulse(slot, size, k, dtype)[..., None] + echo)
-        return Samples(stored(self.table, slot, response)), _means(response, ell.dtype, draws)
+    def extend(self, slot: Array, ell: Array, rho_tilde: Array, draws: bool) -> tuple[Self, Mean]:
+        size, k, _, _, units = self.table.shape
+        dtype = self.table.dtype
+        chex.assert_shape([ell, rho_tilde], [(k, k, None), (k, size, k)])
+        fed_back = contract(rho_tilde.astype(dtype), self.table)
+        response = _times(ell[..., :units], impulse(slot, size, k, dtype)[..., None] + fed_back)
+        after = self._replace(table=stored(self.table, slot, response))
+        return after, mean_over_units(response, draws, ell.dtype)
 
-    def merged(self, merge: Merge) -> "Samples":
-        return Samples(merge.responses(merge.sums(self.table), 2))
+    def merged(self, merge: Merge) -> Self:
+        return self._replace(table=merge.responses(merge.sums(self.table), 2))
 
-    def widened(self, units: int) -> "Samples":
-        return Samples(self.table + jnp.zeros(units, self.table.dtype))
+    def widened(self, units: int) -> Self:
+        return self._replace(table=_widened(self.table, units))
+
+    def with_room(self, size: int) -> Self:
+        return self._replace(table=with_slots(self.table, size, 0, 2))
 
 
-class Coordinates(NamedTuple):
-    """The responses to a nudge of the gradient at step b.
+class ForwardCoordinates(NamedTuple):
+    """A `CoordinateSide`. It holds the responses to an impulse in the gradient at step b.
 
     Attributes:
-        table: `table[a, :, b]` is that of step a's gradient point.
-        present: `present[:, b]` is that of the rows of the learner's state, the first k of which are the next point.
+        table: (slots, k, slots, k, units). `table[a, :, b]` is that of step a's gradient point.
+        present: (components, slots, k, units). `present[:, b]` is that of a coordinate's state,
+            whose first k components are the next gradient point.
     """
 
     table: Array
     present: Array
 
     @classmethod
-    def start(cls, size: int, k: int, rows: int, units: int, dtype: Any) -> "Coordinates":
+    def start(cls, size: int, k: int, components: int, units: int, dtype: DTypeLike) -> Self:
         return cls(
-            jnp.zeros((size, k, size, k, units), dtype), jnp.zeros((rows, size, k, units), dtype)
+            table=jnp.zeros((size, k, size, k, units), dtype),
+            present=jnp.zeros((components, size, k, units), dtype),
         )
 
     def extend(
         self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice, draws: bool
-    ) -> tuple["Coordinates", Array]:
-        """Y[t] = S[point], then S ← J (η e_t + Σ_a τ_a Y[a], S). Return the mean of S[iterate], and its error."""
-        (size, k, *_, units), dtype = self.table.shape, self.table.dtype
+    ) -> tuple[Self, Mean]:
+        components, size, k, units = self.present.shape
+        dtype = self.table.dtype
+        chex.assert_shape([jacobian, tau], [(components, k + components, None), (k, size, k)])
         table = stored(self.table, slot, self.present[:k])
-        move = weight.astype(dtype) * impulse(slot, size, k, dtype)[..., None] + jnp.tensordot(
-            tau.astype(dtype), table
-        )
-        jacobian = jacobian if units > 1 else jacobian.mean(-1, keepdims=True)
+        fresh = weight.astype(dtype) * impulse(slot, size, k, dtype)[..., None]
+        move = fresh + contract(tau.astype(dtype), table)
+        if units == 1:
+            jacobian = jacobian.mean(-1, keepdims=True)
         present = _times(jacobian[:, :k], move) + _times(jacobian[:, k:], self.present)
-        return Coordinates(table, present), _means(present[iterate], tau.dtype, draws)
+        after = self._replace(table=table, present=present)
+        return after, mean_over_units(present[iterate], draws, tau.dtype)
 
-    def merged(self, merge: Merge) -> "Coordinates":
-        return Coordinates(
-            merge.responses(merge.sums(self.table), 2), merge.responses(self.present, 1)
+    def merged(self, merge: Merge) -> Self:
+        return self._replace(
+            table=merge.responses(merge.sums(self.table), 2),
+            present=merge.responses(self.present, 1),
         )
 
-    def widened(self, units: int) -> "Coordinates":
-        return Coordinates(*(x + jnp.zeros(units, x.dtype) for x in self))
-
-    def restarted(self, t: Array, jacobian: Array) -> "Coordinates":
-        """Pass to another update rule, whose state has this derivative by the present one."""
-        return Coordinates(
-            self.table,
-            _times(jacobian[..., : self.table.shape[-1]], self.present[: jacobian.shape[1]]),
+    def widened(self, units: int) -> Self:
+        return self._replace(
+            table=_widened(self.table, units), present=_widened(self.present, units)
         )
+
+    def with_room(self, size: int) -> Self:
+        return self._replace(
+            table=with_slots(self.table, size, 0, 2), present=with_slots(self.present, size, 1)
+        )
+
+    def restarted(self, t: Array, jacobian: Array) -> Self:
+        units = self.table.shape[-1]
+        carried = self.present[: jacobian.shape[1]]
+        return self._replace(present=_times(jacobian[..., :units], carried))

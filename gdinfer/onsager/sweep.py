@@ -1,6 +1,7 @@
-"""The two sides, run backwards. With a slot for every step this is faster than `sides`, and holds T times less.
+"""The two sides, run backwards.
 
-Row t of either matrix is the mean, over samples or coordinates, of
+With a slot for every step this is faster than the forward form, and holds T times less. Row t of
+either matrix is the mean, over samples or coordinates, of
 
     x_s = local_s(Σ_{r>s} x_r · kernel[r, s]),   s = t, t − 1, …, 0,
 
@@ -9,18 +10,23 @@ where `local` is the transposed derivative of step s. It takes T³ operations in
 
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple, NoReturn, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import DTypeLike
 
 from gdinfer._kernels import at, each_times, pasted, put
-from gdinfer.onsager.sides import averaging, impulse
+from gdinfer.engine.findings import Mean
+from gdinfer.onsager.slots import Merge
+from gdinfer.onsager.tables import impulse, mean_over_units, with_slots
 
-# Maps (step s's derivative, the adjoint of the state, the sum above, whether s is t) to that adjoint and x_s.
-Local = Callable[[Array, Any, Array, Array], tuple[Any, Array]]
+# For each component of a coordinate's state, (k, units); or None where a step has no state.
+Adjoint = list[Array] | None
+# From (step s's derivative, the adjoint, the sum above, whether s is t) to the adjoint and x_s.
+Local = Callable[[Array, Adjoint, Array, Array], tuple[Adjoint, Array]]
 
 
 def tile_size(steps: int) -> int:
@@ -36,21 +42,24 @@ def padded(steps: int) -> int:
     return steps
 
 
-def _plain(local: Local, kernel: Array, history: Array, t: Array, adjoint: Any) -> Array:
-    """The sweep as written above. Its loop has a fixed length, which reverse-mode autodiff and accelerators need."""
-    size, k, units = len(kernel), kernel.shape[1], history.shape[-1]
+def _plain(local: Local, kernel: Array, history: Array, t: Array, adjoint: Adjoint) -> Array:
+    """The sweep as written above, which gives x as (slots, k, k, units).
 
-    def one_step(loop: tuple[Any, Array], s: Array) -> tuple[tuple[Any, Array], None]:
+    Its loop has a fixed length, which reverse-mode autodiff and accelerators need.
+    """
+    size, k = kernel.shape[:2]
+
+    def one_step(loop: tuple[Adjoint, Array], s: Array) -> tuple[tuple[Adjoint, Array], None]:
         adjoint, x = loop
-        fed = jnp.tensordot(
-            lax.dynamic_index_in_dim(kernel, s, 2, keepdims=False), x, ((0, 1), (0, 1))
-        )
-        after, value = local(at(history, s), adjoint, fed, s == t)
+        column = lax.dynamic_index_in_dim(kernel, s, 2, keepdims=False)
+        from_later = jnp.tensordot(column, x, ((0, 1), (0, 1)))
+        after, value = local(at(history, s), adjoint, from_later, s == t)
         adjoint = jax.tree.map(lambda new, old: jnp.where(s <= t, new, old), after, adjoint)
         return (adjoint, put(x, s, value)), None
 
-    start = (adjoint, jnp.zeros((size, k, k, units), kernel.dtype))
-    return lax.scan(one_step, start, jnp.arange(size), reverse=True)[0][1]
+    empty = jnp.zeros((size, k, k, history.shape[-1]), kernel.dtype)
+    (_, x), _ = lax.scan(one_step, (adjoint, empty), jnp.arange(size), reverse=True)
+    return x
 
 
 def _window_sizes(tiles: int) -> list[int]:
@@ -61,13 +70,16 @@ def _window_sizes(tiles: int) -> list[int]:
     return sizes
 
 
-def _tiled(local: Local, kernel: Array, history: Array, t: Array, adjoint: Any) -> Array:
-    """The same from step t down only, in tiles of steps, so that most of the sum is a product of matrices."""
-    size, k, units = len(kernel), kernel.shape[1], history.shape[-1]
+def _tiled(local: Local, kernel: Array, history: Array, t: Array, adjoint: Adjoint) -> Array:
+    """The same from step t down only, in tiles of steps, so that most sums are matrix products."""
+    size, k = kernel.shape[:2]
+    units = history.shape[-1]
     tile = tile_size(size)
-    top, windows = t // tile, _window_sizes(size // tile)
+    top = t // tile
+    windows = _window_sizes(size // tile)
     window_for = jnp.asarray(np.searchsorted(windows, np.arange(size // tile)))
-    # Row s of a tile holds its sum from later tiles until its turn, when the unit diagonal picks that up.
+    # Step s of a tile holds its sum from later tiles until its turn, when the unit diagonal picks
+    # that up.
     columns = (kernel.reshape(size * k, -1) + jnp.eye(size * k, dtype=kernel.dtype)).T
 
     def block(column: Array, row: Array, width: int, height: int) -> Array:
@@ -75,97 +87,132 @@ def _tiled(local: Local, kernel: Array, history: Array, t: Array, adjoint: Any) 
             columns, (column * k, row * k), (width * k, height * k), allow_negative_indices=False
         )
 
-    def from_later_tiles(rows: int, first: Array, x: Array) -> Array:
-        """One product over a window of fixed size that holds all the finished tiles."""
-        if not rows:
+    def from_later_tiles(steps: int, first: Array, x: Array) -> Array:
+        """One product over a window of so many steps, which holds all the finished tiles."""
+        if not steps:
             return jnp.zeros((tile * k, k * units), x.dtype)
-        start = jnp.minimum(first + tile, size - rows)
-        return block(first, start, tile, rows) @ lax.dynamic_slice_in_dim(
-            x, start * k, rows * k, allow_negative_indices=False
-        )
+        start = jnp.minimum(first + tile, size - steps)
+        window = lax.dynamic_slice_in_dim(x, start * k, steps * k, allow_negative_indices=False)
+        return block(first, start, tile, steps) @ window
 
     branches = [functools.partial(from_later_tiles, tiles * tile) for tiles in windows]
 
-    def one_tile(done: Array, loop: tuple[Any, Array]) -> tuple[Any, Array]:
+    def one_tile(done: Array, loop: tuple[Adjoint, Array]) -> tuple[Adjoint, Array]:
         adjoint, x = loop
         first = (top - done) * tile
 
-        def one_step(inner: tuple[Array, Any, Array]) -> tuple[Array, Any, Array]:
+        def one_step(inner: tuple[Array, Adjoint, Array]) -> tuple[Array, Adjoint, Array]:
             s, adjoint, part = inner
-            fed = (block(first + s, first, 1, tile) @ part).reshape(k, k, units)
-            adjoint, value = local(at(history, first + s), adjoint, fed, first + s == t)
+            from_later = (block(first + s, first, 1, tile) @ part).reshape(k, k, units)
+            adjoint, value = local(at(history, first + s), adjoint, from_later, first + s == t)
             return s - 1, adjoint, put(part, s * k, value.reshape(k, -1))
 
-        start = (
-            jnp.minimum(t - first, tile - 1),
-            adjoint,
-            lax.switch(at(window_for, done), branches, first, x),
+        last = jnp.minimum(t - first, tile - 1)
+        part = lax.switch(at(window_for, done), branches, first, x)
+        _, adjoint, part = lax.while_loop(
+            lambda inner: inner[0] >= 0, one_step, (last, adjoint, part)
         )
-        _, adjoint, part = lax.while_loop(lambda inner: inner[0] >= 0, one_step, start)
         return adjoint, put(x, first * k, part)
 
-    start = (adjoint, jnp.zeros((size * k, k * units), kernel.dtype))
-    return lax.fori_loop(jnp.zeros_like(top), top + 1, one_tile, start)[1].reshape(
-        size, k, k, units
-    )
+    empty = jnp.zeros((size * k, k * units), kernel.dtype)
+    _, x = lax.fori_loop(jnp.zeros_like(top), top + 1, one_tile, (adjoint, empty))
+    return x.reshape(size, k, k, units)
 
 
 @functools.partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _sweep(local: Local, *arguments: Any) -> Array:
-    tiled, plain = functools.partial(_tiled, local), functools.partial(_plain, local)
-    return lax.platform_dependent(*arguments, cpu=tiled, default=plain)
+def _sweep(local: Local, kernel: Array, history: Array, t: Array, adjoint: Adjoint) -> Array:
+    return lax.platform_dependent(
+        kernel,
+        history,
+        t,
+        adjoint,
+        cpu=functools.partial(_tiled, local),
+        default=functools.partial(_plain, local),
+    )
 
 
 @_sweep.defjvp
-def _sweep_jvp(local: Local, primals: Any, tangents: Any) -> Any:
-    return jax.jvp(jax.checkpoint(functools.partial(_plain, local)), primals, tangents)
+def _sweep_jvp(local: Local, primals: tuple, tangents: tuple) -> tuple[Array, Array]:
+    # JAX traces this rule late, when the driver's own choice of precision has ended.
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(jax.checkpoint(functools.partial(_plain, local)), primals, tangents)
 
 
-def _means(x: Array, draws: bool) -> Array:
-    return (x @ averaging(x.shape[-1], x.dtype, draws)).transpose(3, 2, 0, 1)
+def _mean_row(x: Array, draws: bool) -> Mean:
+    """The (k, slots, k) mean of the sweep's (slots, k, k, units) result."""
+    return jax.tree.map(lambda mean: jnp.moveaxis(mean, -1, -3), mean_over_units(x, draws))
 
 
-def _through_block(block: Array, adjoint: None, fed: Array, now: Array) -> tuple[None, Array]:
-    seed = jnp.where(now, jnp.eye(len(block), dtype=fed.dtype), 0)[..., None]
-    return None, each_times(block.swapaxes(0, 1), fed + seed)
+def _through_block(
+    block: Array, adjoint: Adjoint, from_later: Array, now: Array
+) -> tuple[Adjoint, Array]:
+    """The `Local` of a step whose derivative is one (k, k) block for each unit."""
+    seed = jnp.where(now, jnp.eye(len(block), dtype=from_later.dtype), 0)[..., None]
+    return None, each_times(block.swapaxes(0, 1), from_later + seed)
 
 
 def _through_update(
-    jacobian: Array, adjoint: list[Array], fed: Array, now: Array
-) -> tuple[list[Array], Array]:
-    k = len(fed)
-    after = [value + fed[row] if row < k else value for row, value in enumerate(adjoint)]
-    before = [
-        sum((column[row] * after[row] for row in range(1, len(after))), column[0] * after[0])
-        for column in jacobian.swapaxes(0, 1)
-    ]
+    jacobian: Array, adjoint: Adjoint, from_later: Array, now: Array
+) -> tuple[Adjoint, Array]:
+    """The `Local` of an update that has a state."""
+    assert adjoint is not None
+    k = len(from_later)
+    after = [adjoint[i] + from_later[i] for i in range(k)] + adjoint[k:]
+    before = []
+    for column in jacobian.swapaxes(0, 1):
+        terms = [entry[None] * value for entry, value in zip(column, after, strict=True)]
+        before.append(sum(terms[1:], terms[0]))
     return before[k:], jnp.stack(before[:k])
 
 
+def _refuse_merge() -> NoReturn:
+    raise TypeError("A sweep has a slot for every step, and never merges any.")
+
+
 class SweptSamples(NamedTuple):
-    """Stands in for `Samples`. It keeps each step's ℓ, and its row of ρ̃."""
+    """A `SampleSide` for an exact memory.
+
+    Attributes:
+        kernel: (slots, k, slots, k), each step's row of ρ̃.
+        history: (slots, k, k, m), each step's ℓ.
+    """
 
     kernel: Array
     history: Array
 
     @classmethod
-    def start(cls, size: int, k: int, units: int, dtype: Any) -> "SweptSamples":
-        return cls(jnp.zeros((size, k, size, k), dtype), jnp.zeros((size, k, k, units), dtype))
+    def start(cls, size: int, k: int, units: int, dtype: DTypeLike) -> Self:
+        return cls(
+            kernel=jnp.zeros((size, k, size, k), dtype),
+            history=jnp.zeros((size, k, k, units), dtype),
+        )
 
-    def extend(
-        self, slot: Array, ell: Array, rho_tilde: Array, draws: bool
-    ) -> tuple["SweptSamples", Array]:
-        side = SweptSamples(put(self.kernel, slot, rho_tilde), put(self.history, slot, ell))
-        return side, _means(_sweep(_through_block, *side, slot, None), draws)
+    def extend(self, slot: Array, ell: Array, rho_tilde: Array, draws: bool) -> tuple[Self, Mean]:
+        kernel = put(self.kernel, slot, rho_tilde)
+        history = put(self.history, slot, ell)
+        x = _sweep(_through_block, kernel, history, slot, None)
+        return self._replace(kernel=kernel, history=history), _mean_row(x, draws)
 
-    def widened(self, units: int) -> "SweptSamples":
+    def merged(self, merge: Merge) -> Self:
+        _refuse_merge()
+
+    def widened(self, units: int) -> Self:
         return self
+
+    def with_room(self, size: int) -> Self:
+        return self._replace(
+            kernel=with_slots(self.kernel, size, 0, 2), history=with_slots(self.history, size, 0)
+        )
 
 
 class SweptCoordinates(NamedTuple):
-    """Stands in for `Coordinates`. It keeps each step's Jacobian, its row of τ and its weight.
+    """A `CoordinateSide` for an exact memory.
 
-    A `plain` update is a function of the point plus the move, so that one block of the Jacobian stands for both.
+    Attributes:
+        kernel: (slots, k, slots, k), each step's row of τ.
+        history: (slots, components, k + components, n), each step's Jacobian. A *plain* update is a
+            function of the point plus the move, so its first k columns stand for the rest too.
+        weights: (slots,), each step's size.
     """
 
     kernel: Array
@@ -174,41 +221,62 @@ class SweptCoordinates(NamedTuple):
 
     @classmethod
     def start(
-        cls, size: int, k: int, rows: int, units: int, dtype: Any, plain: bool
-    ) -> "SweptCoordinates":
-        history = jnp.zeros((size, rows, k if plain else k + rows, units), dtype)
-        return cls(jnp.zeros((size, k, size, k), dtype), history, jnp.zeros(size, dtype))
+        cls, size: int, k: int, components: int, units: int, dtype: DTypeLike, plain: bool
+    ) -> Self:
+        columns = k if plain else k + components
+        return cls(
+            kernel=jnp.zeros((size, k, size, k), dtype),
+            history=jnp.zeros((size, components, columns, units), dtype),
+            weights=jnp.zeros(size, dtype),
+        )
 
     def extend(
         self, slot: Array, jacobian: Array, tau: Array, weight: Array, iterate: slice, draws: bool
-    ) -> tuple["SweptCoordinates", Array]:
-        k, (size, rows, columns, units) = len(tau), self.history.shape
+    ) -> tuple[Self, Mean]:
+        k = len(tau)
+        size, components, columns, units = self.history.shape
         # The move of step t answers to the point that step s left behind through τ[t, s + 1].
         row = jnp.pad(tau[:, 1:], ((0, 0), (0, 1), (0, 0)))
-        seed: Any = [
-            jnp.broadcast_to(one[:, None], (k, units))
-            for one in np.eye(rows, dtype=tau.dtype)[:, iterate]
-        ]
-        local: Local = _through_update
+        local: Local
+        seed: Adjoint
         if columns == k:
-            row, seed, local = row + impulse(slot - 1, size, k, tau.dtype), None, _through_block
-        history = put(
-            self.history, slot, pasted(jacobian[:, :columns], jnp.zeros_like(self.history[0]))
+            row = row + impulse(slot - 1, size, k, tau.dtype)
+            local = _through_block
+            seed = None
+        else:
+            local = _through_update
+            is_iterate = np.eye(components, dtype=tau.dtype)[:, iterate]
+            seed = [jnp.broadcast_to(one[:, None], (k, units)) for one in is_iterate]
+        kept = pasted(jacobian[:, :columns], jnp.zeros_like(self.history[0]))
+        after = self._replace(
+            kernel=put(self.kernel, slot, row),
+            history=put(self.history, slot, kept),
+            weights=put(self.weights, slot, weight),
         )
-        side = SweptCoordinates(
-            put(self.kernel, slot, row), history, put(self.weights, slot, weight)
-        )
-        return side, _means(_sweep(local, side.kernel, history, slot, seed), draws) * side.weights[
-            :, None
-        ]
+        mean = _mean_row(_sweep(local, after.kernel, after.history, slot, seed), draws)
 
-    def widened(self, units: int) -> "SweptCoordinates":
+        def times_weights(rows: Array) -> Array:
+            return rows * jnp.broadcast_to(after.weights[:, None], rows.shape)
+
+        return after, jax.tree.map(times_weights, mean)
+
+    def merged(self, merge: Merge) -> Self:
+        _refuse_merge()
+
+    def widened(self, units: int) -> Self:
         return self
 
-    def restarted(self, t: Array, jacobian: Array) -> "SweptCoordinates":
-        extra, last = max(len(jacobian) - self.history.shape[1], 0), jnp.maximum(t - 1, 0)
-        history = jnp.pad(self.history, ((0, 0), (0, extra), (0, extra), (0, 0)))
-        composed = each_times(jacobian, at(history, last)[: jacobian.shape[1]])
+    def with_room(self, size: int) -> Self:
         return self._replace(
-            history=put(history, last, pasted(composed, jnp.zeros_like(history[0])))
+            kernel=with_slots(self.kernel, size, 0, 2),
+            history=with_slots(self.history, size, 0),
+            weights=with_slots(self.weights, size, 0),
         )
+
+    def restarted(self, t: Array, jacobian: Array) -> Self:
+        extra = max(len(jacobian) - self.history.shape[1], 0)
+        history = jnp.pad(self.history, ((0, 0), (0, extra), (0, extra), (0, 0)))
+        last = jnp.maximum(t - 1, 0)
+        composed = each_times(jacobian, at(history, last)[: jacobian.shape[1]])
+        composed = pasted(composed, jnp.zeros_like(history[0]))
+        return self._replace(history=put(history, last, composed))

@@ -1,9 +1,7 @@
 """What can go wrong in state evolution alone. The checks that it shares with data are those of `Monitor`."""
 
-import functools
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -68,27 +66,3 @@ def warn_if_jumps(jumps: Any) -> None:
         warn(
             'The response jumps, so delta_method="derivative" gives a wrong delta, bias and risk. Use "auto".'
         )
-
-
-def _raise_if(message: str, condition: Any) -> None:
-    if condition:
-        raise ValueError(message)
-
-
-def refuse_derivatives(causes: Any, condition: Any, message: str) -> None:
-    """Raise if `condition` holds and any of the `causes` is being differentiated. Other derivatives pass."""
-
-    @jax.custom_jvp
-    def watched(leaves: Any, condition: Array) -> Any:
-        return leaves
-
-    @watched.defjvp
-    def _(primals: Any, tangents: Any) -> Any:
-        if traced(primals[1]):
-            jax.debug.callback(functools.partial(_raise_if, message), primals[1])
-        else:
-            _raise_if(message, primals[1])
-        return primals[0], tangents[0]
-
-    if leaves := [leaf for leaf in jax.tree.leaves(causes) if traced(leaf)]:
-        watched(leaves, condition)

@@ -120,7 +120,9 @@ def _compare(
         return jnp.where(complete, values.swapaxes(1, 2).reshape(path.points.shape), jnp.nan)
 
     def substitute(solved: Solved, t: Array) -> tuple[Solved, Array]:
-        return solved.extend(t, tau_tilde[t].swapaxes(0, 1).astype(gradients.dtype), gradients[t])
+        row = tau_tilde[t].swapaxes(0, 1).astype(gradients.dtype)
+        solved, (correction,) = solved.extend(t, row, gradients[t])
+        return solved, correction
 
     corrections = jax.lax.scan(substitute, Solved.start(T, gradients[0]), jnp.arange(T))[1]
     w = None

@@ -1,12 +1,16 @@
-"""The coordinate particles, as copies of the vector that the update sees, so that its norms are those of n numbers."""
+"""The coordinate particles, as copies of the vector that the update sees.
 
-from typing import Any, NamedTuple
+That way any norm that the update takes is one of n numbers, as it is on data.
+"""
+
+from typing import NamedTuple, Self, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from gdinfer.descent.description import Descent, Tick
+from gdinfer.descent.step import Update
 from gdinfer.descent.update import (
     Learner,
     Parameters,
@@ -15,14 +19,16 @@ from gdinfer.descent.update import (
     move_of,
     update,
 )
-from gdinfer.onsager.linearisation import linearise, update_map
+from gdinfer.engine.findings import Mean
 from gdinfer.onsager.slots import Merge
-from gdinfer.onsager.twins import Twins
+from gdinfer.onsager.twins import Feedback, Twins, update_jacobian
 
 _AXIS = "gdinfer.copies"
 
+Tree = TypeVar("Tree")
 
-def _first(stacked: Any) -> Any:
+
+def _first(stacked: Tree) -> Tree:
     return jax.tree.map(lambda leaf: leaf[0], stacked)
 
 
@@ -34,16 +40,23 @@ def _side_by_side(stacked: Array) -> Array:
 def _whole(parameters: Parameters) -> Parameters:
     """All coordinates in one vector, with the intercept and the head that the copies share."""
     shared = _first(parameters)
-    return shared._replace(
-        coefficients=parameters.coefficients.reshape(-1, *shared.coefficients.shape[1:])
-    )
+    coefficients = parameters.coefficients.reshape(-1, *shared.coefficients.shape[1:])
+    return shared._replace(coefficients=coefficients)
 
 
 def _agreed(parameters: Parameters) -> Parameters:
-    """A copy's own norms move its intercept and head a little differently. All go on from the mean."""
-    return Parameters(
-        parameters.coefficients, *jax.lax.pmean((parameters.intercept, parameters.head), _AXIS)
-    )
+    """A copy's own norms move its intercept and head a little differently. All take the mean."""
+    intercept, head = jax.lax.pmean((parameters.intercept, parameters.head), _AXIS)
+    return parameters._replace(intercept=intercept, head=head)
+
+
+class CopiesStep(NamedTuple):
+    """The copies after a step, the first one's move, the J of all, and whether it jumped."""
+
+    copies: "Copies"
+    move: Parameters
+    jacobian: Array
+    jumped: Array
 
 
 class Copies(NamedTuple):
@@ -54,9 +67,11 @@ class Copies(NamedTuple):
 
     @classmethod
     def start(cls, descent: Descent, init: Array, length: int, slots: int) -> "Copies":
+        """Copies of `length` coordinates each, which together start at `init`."""
+
         def one(part: Array) -> Copies:
             learner = fresh_learner(descent, initial_parameters(descent, part))
-            return cls(learner, Twins.start(descent, learner, slots))
+            return cls(learners=learner, twins=Twins.start(descent, learner, slots))
 
         return jax.vmap(one)(init.reshape(-1, length, *init.shape[1:]))
 
@@ -73,48 +88,36 @@ class Copies(NamedTuple):
         """The copy that the checks probe."""
         return _first(self.learners)
 
-    def merged(self, merge: Merge) -> "Copies":
-        return self._replace(
-            twins=self.twins and jax.vmap(lambda twins: twins.merged(merge))(self.twins)
-        )
+    def merged(self, merge: Merge) -> Self:
+        if self.twins is None:
+            return self
+        return self._replace(twins=jax.vmap(lambda twins: twins.merged(merge))(self.twins))
 
     def stepped(
-        self,
-        descent: Descent,
-        gradient: Parameters,
-        tick: Tick,
-        slot: Array,
-        tau_tilde: Array,
-        u: Array,
-        sums: Array,
-    ) -> tuple["Copies", Parameters, Array, Array]:
-        """Also return the first copy's move, the J of all coordinates, and whether it jumped. `sums` are those of u."""
+        self, descent: Descent, gradient: Parameters, tick: Tick, slot: Array, feedback: Feedback
+    ) -> CopiesStep:
+        """Update every copy with its part of the `gradient`."""
 
-        def one(copy: Copies, part: Array) -> tuple[Copies, Parameters, Array, Array]:
+        def one(copy: Copies, part: Array) -> CopiesStep:
             move = move_of(descent, gradient._replace(coefficients=part), tick)
-            apply, inputs = update_map(descent, copy.learners, move, tick)
-            twins, jacobian, jumped = (
-                copy.twins,
-                linearise(descent, apply, inputs),
-                jnp.array(False),
-            )
-            if twins is not None:
-                twins, jacobian, jumped = twins.follow(
-                    apply, inputs, jacobian, slot, tau_tilde, share, _AXIS
-                )
-            iterate, lookahead, memory = update(descent, copy.learners, move, tick)
-            learner = Learner(_agreed(iterate), lookahead and _agreed(lookahead), memory)
-            return Copies(learner, twins), move, jacobian, jumped
+            arguments = Update(learner=copy.learners, move=move, tick=tick)
+            found = update_jacobian(descent, arguments, copy.twins, slot, feedback, _AXIS)
+            learner = update(descent, copy.learners, move, tick)
+            learner = learner._replace(iterate=_agreed(learner.iterate))
+            if learner.lookahead is not None:
+                learner = learner._replace(lookahead=_agreed(learner.lookahead))
+            after = Copies(learners=learner, twins=found.twins)
+            return CopiesStep(copies=after, move=move, jacobian=found.jacobian, jumped=found.jumped)
 
-        share: Any = self.twins and _first(self.twins).share(u, sums)
         parts = gradient.coefficients.reshape(self.learners.iterate.coefficients.shape)
-        after, moves, jacobians, jumped = jax.vmap(one, axis_name=_AXIS)(self, parts)
-        return after, _first(moves), _side_by_side(jacobians), jumped[0]
+        steps = jax.vmap(one, axis_name=_AXIS)(self, parts)
+        return steps._replace(
+            move=_first(steps.move), jacobian=_side_by_side(steps.jacobian), jumped=steps.jumped[0]
+        )
 
-    def corrected(self, rho_tilde: Array) -> Array:
-        """Rows of ρ̃ with the part that lies in an optimiser's jump."""
+    def corrected(self, rho_tilde: Mean) -> Mean:
+        """A row of ρ̃ with the part that lies in an optimiser's jump."""
         if self.twins is None:
             return rho_tilde
-        return _first(self.twins).corrected(
-            rho_tilde, _side_by_side(jax.vmap(Twins.slopes)(self.twins))
-        )
+        slopes = _side_by_side(jax.vmap(Twins.slopes)(self.twins))
+        return _first(self.twins).corrected(rho_tilde, slopes)

@@ -15,7 +15,7 @@ from gdinfer.models import Model
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.recursion import paper_rows
 from gdinfer.state_evolution.information import Truth, probe_response
-from gdinfer.state_evolution.particles import Finding, Particles, Setting, start, take_step
+from gdinfer.state_evolution.particles import ParticleRecord, Particles, Setting, start, take_step
 from gdinfer.state_evolution.theory import Estimates
 
 
@@ -74,13 +74,13 @@ def evolve(
     smooth = ~jnp.where(response.jump, by_parts[1], by_parts[0])
     first = start(descent, setting, init, layout.length, layout.memory, smooth, keys[:2])
 
-    def step(particles: Particles, t: Array) -> tuple[Particles, Finding]:
+    def step(particles: Particles, t: Array) -> tuple[Particles, ParticleRecord]:
         particles, found = take_step(descent, setting, particles, t)
         past, blocks = particles.past.expanded(found.rows, t, jnp.asarray(recording.numbers - 1))
         return particles._replace(past=past), found._replace(rows=blocks)
 
     last, found = recording.run(
-        step, first._replace(past=first.past.recording(recording.kept, first.past.table_dtype))
+        step, first._replace(past=first.past.recording(recording.kept, first.recursion.table_dtype))
     )
     estimates, flags = (
         _estimates(descent, signal, init, ratio, recording, found),
@@ -91,7 +91,12 @@ def evolve(
 
 
 def _estimates(
-    descent: Descent, signal: Array, init: Array, ratio: Array, recording: Recording, found: Finding
+    descent: Descent,
+    signal: Array,
+    init: Array,
+    ratio: Array,
+    recording: Recording,
+    found: ParticleRecord,
 ) -> Estimates:
     (T, k, width), row = found.u.shape, descent.prediction_shape
     sizes = descent.step_size_at(recording.numbers - 1).astype(signal.dtype)

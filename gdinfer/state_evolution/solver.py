@@ -20,7 +20,7 @@ from gdinfer._roughness import Roughness
 from gdinfer.descent.description import Descent, require_descent, tabulated
 from gdinfer.descent.inputs import coefficients
 from gdinfer.diagnostics.advice import stable_step_size
-from gdinfer.diagnostics.derivatives import guarded
+from gdinfer.diagnostics.derivatives import guarded, refuse_derivatives
 from gdinfer.diagnostics.flags import raised
 from gdinfer.diagnostics.stability import stable
 from gdinfer.models import Model, is_multinomial, require_model
@@ -125,8 +125,8 @@ def solve(
         )
     checks.warn_if_parted(apart, theory.steps)
     checks.warn_if_jumps(response.jump & (delta_method == "derivative"))
-    checks.refuse_derivatives((signal, model), response.jump | response.kink, checks.ROUGH_RESPONSE)
-    checks.refuse_derivatives(descent.batch_fraction, descent.minibatch, checks.BATCH_FRACTION)
+    refuse_derivatives((signal, model), response.jump | response.kink, checks.ROUGH_RESPONSE)
+    refuse_derivatives(descent.batch_fraction, descent.minibatch, checks.BATCH_FRACTION)
     return guarded(
         descent, kinked, dataclasses.replace(theory, flags=theory.flags | raised(apart, Flag.NOISY))
     )

@@ -12,16 +12,18 @@ import numpy as np
 
 _PATTERNS = {
     "Path": {
-        "T": "flags risk risk_stderr train_loss step_sizes steps",
+        "T": "flags risk risk_stderr train_loss step_sizes steps chi_square_rank",
         "Tk": "intercepts sigma signal_energy signal_energy_stderr signal_energy_noise",
         "Tkk": "covariance",
         "TTkk": "tau rho",
         "Tnk": "iterates debiased points gradients",
         "Tmk": "loo_predictions scores",
+        "Tn": "chi_square step_scale",
         "n": "scale",
         "mk": "initial_predictions",
+        "m": "fold",
         "m*": "targets",
-        "T*": "heads",
+        "T*": "heads fold_heads",
     },
     "Theory": {
         "T": "flags steps risk train_loss estimation_error",

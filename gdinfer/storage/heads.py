@@ -9,7 +9,7 @@ from gdinfer._types import Numeric, PyTree
 from gdinfer.descent.head import HeadLayout, split_head
 from gdinfer.inference.state import State
 
-_HEADS = ("head", "heads", "population_heads")
+_HEADS = ("head", "heads", "fold_heads", "population_heads")
 
 
 def skeleton_of(layout: HeadLayout) -> PyTree:

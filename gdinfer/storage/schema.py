@@ -8,26 +8,31 @@ import dataclasses
 from typing import NamedTuple
 
 from gdinfer.descent.description import Clock, Tick
-from gdinfer.descent.step import Position
+from gdinfer.descent.partition import Partition
+from gdinfer.descent.step import Position, Update
 from gdinfer.descent.update import Learner, Parameters
 from gdinfer.diagnostics.design import DesignCheck
-from gdinfer.diagnostics.monitor import Monitor, Update
+from gdinfer.diagnostics.monitor import Monitor
 from gdinfer.diagnostics.stability import Motion
 from gdinfer.experiments.study import Study
+from gdinfer.folds.engine import FoldEngine
 from gdinfer.inference.path import Path
+from gdinfer.inference.record import Record
 from gdinfer.inference.risk import RiskInterval
-from gdinfer.inference.state import Record, State
+from gdinfer.inference.state import State
 from gdinfer.inference.validation import CrossValidation
 from gdinfer.intervals.class_strength import Calibration
 from gdinfer.intervals.confidence import Intervals
 from gdinfer.intervals.debiasing import Geometry
 from gdinfer.intervals.designs import ColumnSpace
+from gdinfer.intervals.random_effects import RandomEffects
 from gdinfer.intervals.strength import SignalStrength
+from gdinfer.onsager.engines import ProbeEngine, RecursionEngine
 from gdinfer.onsager.errors import TauErrors
 from gdinfer.onsager.past import Past
 from gdinfer.onsager.probed import Probed
 from gdinfer.onsager.recursion import Recursion, Solved
-from gdinfer.onsager.sides import Coordinates, Samples
+from gdinfer.onsager.sides import ForwardCoordinates, ForwardSamples
 from gdinfer.onsager.slots import Slots
 from gdinfer.onsager.sweep import SweptCoordinates, SweptSamples
 from gdinfer.onsager.twins import Twins
@@ -65,8 +70,7 @@ _RESULTS = {
     "Theory": _public(Theory),
     "State": _private(
         State,
-        "clock position past twins errors geometry monitor fingerprint key_data key_kind rule "
-        "freedom",
+        "clock position engine geometry monitor fingerprint key_data key_kind rule freedom debias",
     ),
 }
 
@@ -82,23 +86,32 @@ _PARTS = {
     "Learner": _private(Learner, "iterate lookahead", memory="optimizer_state"),
     "Parameters": _private(Parameters, "coefficients intercept head"),
     # Engines.
-    "Past": _private(Past, "slots recursion u solved divisor kept"),
+    "RecursionEngine": _private(RecursionEngine, "past twins recursion errors"),
+    "ProbeEngine": _private(ProbeEngine, "past twins probed projection_diagonal"),
+    "FoldEngine": _private(FoldEngine, "positions partition"),
+    "Partition": _private(Partition, "fold members place grouped"),
+    "Past": _private(Past, "slots u solved divisor kept"),
     "Slots": _private(Slots, "first length powers roots newest"),
     "Solved": _private(Solved, "sums"),
     "Recursion": _private(Recursion, "samples coordinates rho_iterate rho_point"),
-    "Samples": _private(Samples, "table"),
-    "Coordinates": _private(Coordinates, "table present"),
+    "Samples": _private(ForwardSamples, "table"),
+    "Coordinates": _private(ForwardCoordinates, "table present"),
     "SweptSamples": _private(SweptSamples, "kernel history"),
     "SweptCoordinates": _private(SweptCoordinates, "kernel history weights"),
     "Twins": _private(Twins, "state offsets window shifted jump"),
     "TauErrors": _private(TauErrors, "sums"),
-    "Probed": _private(Probed, "probes pulled projected tangents inverse rho_iterate"),
+    "Probed": _private(
+        Probed, "probes projected tangents inverse rho_iterate", pulled="probes_times_A"
+    ),
     # Debiasing.
-    "Geometry": _private(Geometry, "scale covariance precision space"),
+    "Geometry": _private(Geometry, "scale covariance precision space effects"),
+    "RandomEffects": _private(RandomEffects, "basis eigenvalues columns"),
     "ColumnSpace": _private(ColumnSpace, "basis solver identified rank intercept"),
     # Checks.
     "Monitor": _private(
-        Monitor, "flags kinked first correction ceiling motion suspect pending jumps"
+        Monitor,
+        "flags kinked first ceiling motion suspect pending jumps",
+        correction="onsager_term",
     ),
     "Motion": _private(Motion, "change lengths reversals swinging diverged"),
     "Update": _private(Update, "learner move tick"),

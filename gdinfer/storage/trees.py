@@ -80,7 +80,7 @@ def _foreign_to_npy(dtype: np.dtype) -> bool:
 def encode(value: Any, name: str, arrays: Arrays) -> Node:
     """Describe `value` in JSON, moving its arrays into `arrays`."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
-        array = to_host(value)
+        array = to_host(value if isinstance(value, jax.Array) else np.asarray(value))
         arrays[name] = array.view(f"u{array.itemsize}") if _foreign_to_npy(array.dtype) else array
         return {
             "kind": "scalar" if isinstance(value, np.generic) else "array",

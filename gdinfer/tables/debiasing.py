@@ -14,8 +14,8 @@ from gdinfer.descent.inputs import prepare
 from gdinfer.inference.path import Path
 from gdinfer.inference.run import unreported
 from gdinfer.intervals.confidence import bias_uncertainty
-from gdinfer.intervals.debiasing import Evidence as PathEvidence
 from gdinfer.intervals.designs import Correlated
+from gdinfer.intervals.evidence import Evidence as PathEvidence
 from gdinfer.intervals.strength import SignalStrength, signal_strength
 from gdinfer.onsager.probed import probe_count
 from gdinfer.tables.encoding import Standardised

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import gdinfer as gi
-from gdinfer.inference import validation
+from gdinfer.folds import engine
 from tests import oracles
 from tests.support import data
 
@@ -11,7 +11,7 @@ from tests.support import data
 @pytest.mark.parametrize("folds", [4, 37])
 def test_equals_refitting(folds, monkeypatch):
     monkeypatch.setattr(
-        validation, "_CHUNK_ENTRIES", 1
+        engine, "_CHUNK_ENTRIES", 1
     )  # so that 37 folds take three uneven chunks
     A, y, init = data("logistic", 37, 20)
     descent = gi.Descent(gi.losses.logistic(), steps=5, step_size=0.5, prox=gi.prox.l1(0.1))

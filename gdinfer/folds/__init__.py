@@ -1,0 +1,1 @@
+"""The engine that trains a fit without each fold of the rows."""
