@@ -35,10 +35,10 @@ _PLURAL = ("step", "iterate", "intercept", "head", "point", "gradient", "step_si
 class Path:
     """The result of `infer`, for m samples, n features and the T steps that `steps` lists.
 
-    The risk of step t is that of μ^t. The paper's debiased iterate is built on μ^{t−1}, and one from
-    held-out predictions on μ^t. With `outputs=k`, the coefficients, predictions, intercepts and
-    `sigma` gain a last axis of length k, and `tau` and `rho` gain two. With folds, the iterates,
-    heads and training loss are still those of the run on all rows.
+    The risk of step t is that of μ^t. The paper's debiased iterate is built on μ^{t−1}, and one
+    from held-out predictions on μ^t. With `outputs=k`, the coefficients, predictions, intercepts
+    and `sigma` gain a last axis of length k, and `tau` and `rho` gain two. With folds, the
+    iterates, heads and training loss are still those of the run on all rows.
 
     Attributes:
         iterates: (T, n), the coefficients μ^t.

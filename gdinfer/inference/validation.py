@@ -165,7 +165,7 @@ class _Chunk(NamedTuple):
 
 
 def _run_chunk(descent: Descent, data: Data, fold: Array, size: int) -> _Chunk:
-    """Train without each of the folds 0 to `size` − 1. Rows of other folds get no real prediction."""
+    """Train without each of the folds 0 to `size` − 1. Other rows' predictions mean nothing."""
     trained_on = fold[None] != jnp.arange(size)[:, None]
     own_fit = jnp.clip(fold, 0, size - 1)
     start = initial_position(descent, data.A, data.init)

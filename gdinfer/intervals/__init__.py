@@ -1,1 +1,1 @@
-"""From what an engine finds to statements about μ*: debiasing, intervals, tests, signal strength."""
+"""From what an engine finds to statements about μ*: intervals, tests, signal strength."""

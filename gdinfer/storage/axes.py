@@ -1,11 +1,12 @@
 """Whether the arrays of a result agree in the axes that they share.
 
-A pattern has a letter for each axis, and equal letters mean equal lengths. `k` is left out where the result has no
-`outputs`, and a final `*` allows further axes. The first field of each kind shows the axes that `jax.vmap` added.
+A pattern has a letter for each axis, and equal letters mean equal lengths. `k` is left out where
+the result has no `outputs`, and a final `*` allows further axes. The first field of each kind shows
+the axes that `jax.vmap` added.
 """
 
 import operator
-from typing import Any
+from collections.abc import Iterator
 
 import jax
 import numpy as np
@@ -61,29 +62,37 @@ _PATTERNS = {
 }
 
 
-def _arrays(result: Any, name: str) -> list[Any]:
-    """A field's arrays. Those of a theory include their standard errors."""
-    return jax.tree.leaves(
-        [operator.attrgetter(name)(result), getattr(getattr(result, "stderr", None), name, None)]
-    )
-
-
-def disagreement(result: Any) -> str | None:
-    """The first array that does not fit the others, in words."""
-    outputs, batch = getattr(result, "outputs", None), None
-    lengths = {"k": (outputs, "outputs")}
+def _shapes(result: object) -> Iterator[tuple[str, str, tuple[int, ...]]]:
+    """The pattern, field and shape of each array. A theory's include their standard errors."""
+    stderr = getattr(result, "stderr", None)
     for pattern, names in _PATTERNS.get(type(result).__name__, {}).items():
-        letters = [letter for letter in pattern if letter.isalpha() and (outputs or letter != "k")]
         for name in names.split():
-            for shape in map(np.shape, _arrays(result, name)):
-                if batch is None:
-                    batch, first = shape[: max(len(shape) - len(letters), 0)], name
-                own = shape[len(batch) :]
-                extra = len(own) - len(letters)
-                if shape[: len(batch)] != batch or extra < 0 or (extra and "*" not in pattern):
-                    return f"{name} has shape {shape}, whose axes do not go with those of {first}"
-                for letter, length in zip(letters, own, strict=False):
-                    expected, source = lengths.setdefault(letter, (length, name))
-                    if length != expected:
-                        return f"{name} has shape {shape}, with {length} entries on an axis where {source} has {expected}"
+            arrays = [operator.attrgetter(name)(result), getattr(stderr, name, None)]
+            for array in jax.tree.leaves(arrays):
+                yield pattern, name, np.shape(array)
+
+
+def disagreement(result: object) -> str | None:
+    """The first array that does not fit the others, in words."""
+    outputs = getattr(result, "outputs", None)
+    lengths = {"k": (outputs, "outputs")}
+    batch = None
+    for pattern, name, shape in _shapes(result):
+        letters = pattern.rstrip("*")
+        if not outputs:
+            letters = letters.replace("k", "")
+        if batch is None:
+            batch = shape[: max(len(shape) - len(letters), 0)]
+            first = name
+        own = shape[len(batch) :]
+        extra = len(own) - len(letters)
+        if shape[: len(batch)] != batch or extra < 0 or (extra and "*" not in pattern):
+            return f"{name} has shape {shape}, whose axes do not go with those of {first}"
+        for letter, length in zip(letters, own, strict=False):
+            expected, source = lengths.setdefault(letter, (length, name))
+            if length != expected:
+                return (
+                    f"{name} has shape {shape}, with {length} entries on an axis where {source} "
+                    f"has {expected}"
+                )
     return None

@@ -67,7 +67,7 @@ def _from_version_1(result: Result) -> Result:
     A path's `scores` and `signal_energy_noise` cannot be derived, and stay None.
     """
     if isinstance(result, Study):
-        return dataclasses.replace(result, steps=step_numbers(result)[0].copy())
+        return dataclasses.replace(result, steps=np.array(step_numbers(result)[0]))
     if isinstance(result, Theory):
         covariance_error = 2 * result.sigma * result.stderr.sigma
         stderr = dataclasses.replace(result.stderr, covariance=covariance_error)
