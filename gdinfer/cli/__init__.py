@@ -1,4 +1,4 @@
-"""The command line. Each command's module is imported only when it runs, so `--help` needs no JAX."""
+"""The command line. A command's module is imported only when it runs, so `--help` needs no JAX."""
 
 import argparse
 import importlib
@@ -12,8 +12,15 @@ from gdinfer._wording import printable
 from gdinfer.cli import cache
 
 FIGURES = (
-    "linear", "single-index", "logistic", "linear-l1", "single-index-l1", "logistic-l1", "one-bit", "leave-one-out",
-)  # fmt: skip
+    "linear",
+    "single-index",
+    "logistic",
+    "linear-l1",
+    "single-index-l1",
+    "logistic-l1",
+    "one-bit",
+    "leave-one-out",
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -30,19 +37,85 @@ def _at_least(least: int) -> Callable[[str], int]:
     return integer
 
 
-def _add_reading_options(command: argparse.ArgumentParser) -> None:
-    """One flag for each keyword of `read_table`."""
-    add = command.add_argument_group("reading the file").add_argument
+def _add_model_options(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("the model").add_argument
+    add(
+        "--task",
+        choices=["regression", "classification"],
+        help="default: classification if the target has two values, or is text with at most 20",
+    )
+    add(
+        "--loss",
+        help="for regression: squared (default), huber, pseudo_huber, log_cosh, cauchy, tukey, "
+        "smoothed_quantile or poisson; for classification: logistic (default) or squared",
+    )
+    add(
+        "--alpha",
+        type=float,
+        nargs="+",
+        default=[0.0],
+        help="strength of the elastic-net penalty; of several, the one with the lowest estimated "
+        "test error is used (default 0)",
+    )
+    add(
+        "--l1-ratio",
+        type=float,
+        default=0.5,
+        help="the penalty's mix: 1 is the lasso, 0 is ridge (default 0.5)",
+    )
+    add(
+        "--max-steps",
+        type=_at_least(1),
+        default=2000,
+        metavar="N",
+        help="the most steps of gradient descent (default 2000)",
+    )
     add("--weights", metavar="COLUMN", help="the column of row weights")
     add("--offset", metavar="COLUMN", help="a column that is added to the linear predictor")
     add(
         "--exposure",
         metavar="COLUMN",
-        help="with --loss poisson, the time or size that each count was taken over",
+        help="with --loss poisson, the time or size over which each count was taken",
     )
+
+
+def _add_output_options(fit: argparse.ArgumentParser) -> None:
+    add = fit.add_argument_group("the output").add_argument
+    add("--level", type=float, default=0.95, help="confidence level (default 0.95)")
+    add(
+        "--errors",
+        choices=["auto", "classical", "robust"],
+        default="auto",
+        help="standard errors: classical ones assume equal noise in all rows, and robust ones do "
+        "not; auto (default) takes the robust ones if the two differ",
+    )
+    add("--intercept", action="store_true", help="report the intercept too; one is always fitted")
+    add(
+        "--top",
+        type=_at_least(1),
+        default=10,
+        metavar="N",
+        help="how many features the report and the plot show (default 10)",
+    )
+    add("--json", action="store_true", help="print JSON in place of the report")
+    add("--out", metavar="FILE", help="write every feature's result as .csv, .tsv or .xlsx")
+    add(
+        "--plot",
+        metavar="FILE",
+        help="draw the test error by step, and the intervals, as .png, .pdf or .svg",
+    )
+
+
+def _add_reading_options(fit: argparse.ArgumentParser) -> None:
+    """Each flag is a keyword of `read_table`."""
+    add = fit.add_argument_group(
+        "reading the file",
+        "The report notes whatever the reader left out, merged or retyped, and the option that "
+        "undoes it.",
+    ).add_argument
     for flag, meaning in (
         ("--drop", "columns to leave out"),
-        ("--keep", "columns to keep as they are, though they look like ids, codes or dates"),
+        ("--keep", "columns to keep, though they look like identifiers, codes or dates"),
         ("--categorical", "columns to read as categories"),
     ):
         add(flag, action="extend", nargs="+", default=[], metavar="COLUMN", help=meaning)
@@ -51,18 +124,45 @@ def _add_reading_options(command: argparse.ArgumentParser) -> None:
         action="extend",
         nargs="+",
         metavar="MARK",
-        help="what marks a missing value; '' for empty cells only",
+        help="what marks a missing value, such as -999; '' keeps every label",
     )
     add("--drop-missing", action="store_true", help="leave out rows with missing values")
-    add("--sheet", help="the sheet of a workbook")
-    add("--encoding", help="the text encoding, if it is not detected")
-    add("--delimiter", help="the field separator, if it is not detected")
+    add("--sheet", help="the sheet of a workbook (default: the one that names the target)")
+    add("--encoding", help="the text encoding, such as cp1251, if it is not detected")
+    add("--delimiter", help="the character between fields, or tab, if it is not detected")
     add(
         "--decimal",
         choices=[".", ","],
         metavar="MARK",
-        help="the decimal mark, . or , if it is ambiguous",
+        help="the decimal mark, a point or a comma, if the file leaves it open",
     )
+
+
+def _add_reproduce_options(reproduce: argparse.ArgumentParser) -> None:
+    add = reproduce.add_argument
+    add(
+        "name",
+        nargs="?",
+        default="all",
+        choices=["all", *FIGURES],
+        metavar="NAME",
+        help=f"the figure: one of {', '.join(FIGURES)} (default: all)",
+    )
+    add(
+        "--replications",
+        type=_at_least(2),
+        default=20,
+        metavar="B",
+        help="simulated data sets for each setting (default 20; the paper has 1000)",
+    )
+    add(
+        "--features",
+        type=_at_least(10),
+        default=1000,
+        metavar="N",
+        help="features in each data set (default 1000, as in the paper)",
+    )
+    add("--out", default="figures", metavar="DIR", help="the folder to write to (default: figures)")
 
 
 def _parser() -> argparse.ArgumentParser:
@@ -75,84 +175,29 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser(
         "demo", help="simulate a linear model and compare the estimates with the truth"
     )
-    demo.add_argument("--plot", metavar="FILE", help="draw the demo as .png, .pdf or .svg")
+    demo.add_argument("--plot", metavar="FILE", help="draw the results as .png, .pdf or .svg")
 
     fit = commands.add_parser(
-        "fit", help="fit a table and report the test error and the strongest features"
+        "fit",
+        help="fit a table and report the test error and the strongest features",
+        usage="%(prog)s FILE --target COLUMN [options]",
+        description="Predict one column of a table from the others, by gradient descent that "
+        "stops at the step with the lowest estimated test error. Report that error, and "
+        "confidence intervals for the strongest features.",
     )
-    fit.add_argument("file", metavar="FILE", help="CSV or TSV (plain or gzip), xlsx or Parquet")
+    fit.add_argument("file", metavar="FILE", help="CSV, TSV, xlsx or Parquet; it may be compressed")
     fit.add_argument("--target", required=True, metavar="COLUMN", help="the column to predict")
-    fit.add_argument(
-        "--task",
-        choices=["regression", "classification"],
-        help="default: classification if the target has two values, or is text with at most 20",
-    )
-    fit.add_argument(
-        "--loss",
-        help="squared (default), huber, pseudo_huber, log_cosh, cauchy, tukey, smoothed_quantile or poisson; "
-        "for classes, logistic (default) or squared",
-    )
-    fit.add_argument(
-        "--alpha",
-        type=float,
-        nargs="+",
-        default=[0.0],
-        help="penalty strength, or several to choose from (default 0)",
-    )
-    fit.add_argument(
-        "--l1-ratio", type=float, default=0.5, help="1 for the lasso, 0 for ridge (default 0.5)"
-    )
-    fit.add_argument("--max-steps", type=_at_least(1), default=2000, help="default 2000")
-    fit.add_argument("--level", type=float, default=0.95, help="confidence level (default 0.95)")
-    fit.add_argument(
-        "--errors",
-        choices=["auto", "classical", "robust"],
-        default="auto",
-        help="robust errors let the noise differ by row; auto (default) uses them where they differ from classical",
-    )
-    fit.add_argument(
-        "--intercept", action="store_true", help="report the intercept too; one is always fitted"
-    )
-    fit.add_argument(
-        "--top",
-        type=_at_least(1),
-        default=10,
-        help="features in the report and the plot (default 10)",
-    )
-    fit.add_argument("--json", action="store_true", help="print JSON in place of the report")
-    fit.add_argument("--out", metavar="FILE", help="write the full table as .csv, .tsv or .xlsx")
-    fit.add_argument(
-        "--plot", metavar="FILE", help="draw the risk curve and the intervals as .png, .pdf or .svg"
-    )
+    _add_model_options(fit)
+    _add_output_options(fit)
     _add_reading_options(fit)
 
     reproduce = commands.add_parser("reproduce", help="redo the experiments of Han and Xu's paper")
-    reproduce.add_argument(
-        "name",
-        nargs="?",
-        default="all",
-        choices=["all", *FIGURES],
-        metavar="NAME",
-        help=f"one of {', '.join(FIGURES)} (default: all)",
-    )
-    reproduce.add_argument(
-        "--replications",
-        type=_at_least(2),
-        default=20,
-        metavar="B",
-        help="default 20; the paper has 1000",
-    )
-    reproduce.add_argument(
-        "--features",
-        type=_at_least(10),
-        default=1000,
-        metavar="N",
-        help="default 1000, as in the paper",
-    )
-    reproduce.add_argument("--out", default="figures", metavar="DIR", help="default: figures")
+    _add_reproduce_options(reproduce)
 
     for command in (demo, fit, reproduce):
-        command.add_argument("--seed", type=_at_least(0), default=0, help="default 0")
+        command.add_argument(
+            "--seed", type=_at_least(0), default=0, help="seed of all random draws (default 0)"
+        )
     return parser
 
 
@@ -170,6 +215,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except BrokenPipeError:
         return 141
     except (ValueError, OSError, MemoryError) as error:
-        print(f"gdinfer: error: {printable(' '.join(str(error).split()))}", file=sys.stderr)
+        one_line = " ".join(str(error).split())
+        print(f"gdinfer: error: {printable(one_line)}", file=sys.stderr)
         return 1
     return 0

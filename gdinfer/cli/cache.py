@@ -12,7 +12,10 @@ _MOST_BYTES = 200 * 2**20
 
 
 def enable() -> None:
-    """Point JAX, which is not yet imported, at the user's cache folder, unless they chose one or it is not writable."""
+    """Point JAX, which must not be imported yet, at the user's cache folder.
+
+    Does nothing if the user has chosen a folder, or if ours cannot be written.
+    """
     if "JAX_COMPILATION_CACHE_DIR" in os.environ:
         return
     with contextlib.suppress(OSError, RuntimeError):  # the latter if there is no home
@@ -28,6 +31,8 @@ def enable() -> None:
 def _prune(folder: pathlib.Path) -> None:
     """Each shape of table compiles programs of its own, so the oldest must go."""
     total = 0
-    for file in sorted(folder.glob("*-cache"), key=lambda file: file.stat().st_mtime, reverse=True):
-        if (total := total + file.stat().st_size) > _MOST_BYTES:
+    oldest_first = sorted(folder.glob("*-cache"), key=lambda file: file.stat().st_mtime)
+    for file in reversed(oldest_first):
+        total += file.stat().st_size
+        if total > _MOST_BYTES:
             file.unlink()

@@ -1,11 +1,11 @@
 """`gdinfer fit`: a table in, a short report out."""
 
 import argparse
+import inspect
 import json
 import pathlib
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -20,11 +20,10 @@ from gdinfer.intervals.confidence import require_level
 from gdinfer.tables.estimators import GDClassifier, GDRegressor
 from gdinfer.tables.objective import CLASSIFICATION_LOSSES, REGRESSION_LOSSES
 
-_READING = (
-    "weights", "offset", "exposure", "drop", "keep", "categorical", "na", "drop_missing", "sheet", "encoding",
-    "delimiter", "decimal",
-)  # fmt: skip
+Estimator = GDClassifier | GDRegressor
+
 _FEW_CLASSES = 20  # values of a text target, up to which it needs no --task
+# Patterns in the estimators' messages, and the command's words for them.
 _FLAGS = {
     r'errors="(\w+)"': r"--errors \1",
     r"(?<=Raise )max_steps": "--max-steps",
@@ -47,9 +46,8 @@ def run(options: argparse.Namespace) -> None:
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always", UserWarning)
         warnings.filterwarnings("ignore", cache.NOISE)
-        table = read_table(
-            source, options.target, **{name: getattr(options, name) for name in _READING}
-        )
+        keywords = inspect.signature(read_table).parameters  # each is an option of the same name
+        table = read_table(**{name: getattr(options, name) for name in keywords})
         estimator, y = _problem(table, options)
         try:
             estimator.fit(table.features, y, sample_weight=table.weights, offset=table.offset)
@@ -57,90 +55,107 @@ def run(options: argparse.Namespace) -> None:
                 options.level, errors=options.errors, intercept=options.intercept
             )
         except ValueError as error:
-            raise ValueError(_with_flags(error)) from None
-        intercepts = options.intercept & (
-            np.arange(len(summary)) % (len(estimator.coef_names_) + 1) == 0
-        )
+            raise ValueError(_with_flags(str(error))) from None
+        is_intercept = np.zeros(len(summary), bool)
+        if options.intercept:  # it comes first, for each class
+            is_intercept[:: len(estimator.coef_names_) + 1] = True
         if out:
             write_table(summary, out)
         if plot:
-            save_figure(figure(estimator, summary[~intercepts], options.top), plot)
-    found = _facts(table, estimator, options) | {"errors": summary.attrs.get("errors")}
-    found["warnings"] = list(dict.fromkeys(_with_flags(warning.message) for warning in caught))
+            save_figure(figure(estimator, summary[~is_intercept], options.top), plot)
+    facts = _facts(table, estimator, options)
+    facts["errors"] = summary.attrs.get("errors")
+    messages = [_with_flags(str(warning.message)) for warning in caught]
+    facts["warnings"] = list(dict.fromkeys(messages))
     if options.json:
         records = summary.reset_index().replace([np.inf, -np.inf], np.nan).astype(object)
-        found["coefficients"] = records.where(records.notna(), None).to_dict("records")
-        print(json.dumps(found, indent=2, allow_nan=False))
+        facts["coefficients"] = records.where(records.notna(), None).to_dict("records")
+        print(json.dumps(facts, indent=2, allow_nan=False))
     else:
-        print(report(found, summary[~intercepts], summary[intercepts], options.top))
+        print(report(facts, summary[~is_intercept], summary[is_intercept], options.top))
 
 
-def _with_flags(message: Any) -> str:
-    """An estimator's message, with our flags in place of its keywords."""
+def _with_flags(message: str) -> str:
+    """An estimator's message, with the command's flags in place of its keywords."""
     for keyword, flag in _FLAGS.items():
-        message = re.sub(keyword, flag, str(message))
+        message = re.sub(keyword, flag, message)
     return message
 
 
-def _problem(table: Table, options: argparse.Namespace) -> tuple[Any, pd.Series]:
+def _is_classification(y: pd.Series, options: argparse.Namespace) -> bool:
+    """By `--task`, or else by a loss that fits only one task, or else by the target's values."""
+    if options.task:
+        return options.task == "classification"
+    if (options.loss in REGRESSION_LOSSES) != (options.loss in CLASSIFICATION_LOSSES):
+        return options.loss in CLASSIFICATION_LOSSES
+    most_classes = 2 if y.dtype.kind == "f" else _FEW_CLASSES
+    return y.nunique() <= most_classes
+
+
+def _problem(table: Table, options: argparse.Namespace) -> tuple[Estimator, pd.Series]:
     """The estimator that the target and the options call for, and the target as it needs it."""
-    y, task, loss = table.target, options.task, options.loss
-    values, text = list(y.unique()), y.dtype.kind != "f"
+    y = table.target
+    values = list(y.unique())
+    is_text = y.dtype.kind != "f"
     if len(values) == 1:
         raise ValueError(
-            f"The target {y.name!r} is {listing(values)} in every row, so there is nothing to predict."
+            f"The target {y.name!r} is {listing(values)} in every row, so there is nothing to "
+            "predict."
         )
-    if task is None and (loss in REGRESSION_LOSSES) != (loss in CLASSIFICATION_LOSSES):
-        task = "regression" if loss in REGRESSION_LOSSES else "classification"
-    labels = task == "classification" if task else len(values) <= (_FEW_CLASSES if text else 2)
-    if text and not labels:
+    is_classification = _is_classification(y, options)
+    if is_text and not is_classification:
         raise ValueError(
-            f"The target {y.name!r} is text, with the {len(values)} values {listing(values)}. It must be numbers for "
-            "regression; if these are classes, give --task classification."
+            f"The target {y.name!r} is text, with the {len(values)} values {listing(values)}. It "
+            "must be numbers for regression; if these are classes, give --task classification."
         )
-    if labels and not text and len(values) > 2:
-        whole = (y % 1 == 0).all() and y.abs().max() < 2**53
-        if not whole and len(values) > _FEW_CLASSES:
+    if is_classification and not is_text and len(values) > 2:
+        are_whole = (y % 1 == 0).all() and y.abs().max() < 2**53
+        if not are_whole and len(values) > _FEW_CLASSES:
             raise ValueError(
-                f"The target {y.name!r} has {len(values)} values with fractions. Use --task regression."
+                f"The target {y.name!r} has {len(values)} values with fractions. Use --task "
+                "regression."
             )
-        y = y.astype(int if whole else str)
-    estimator = (GDClassifier if labels else GDRegressor)(
-        **({"loss": loss} if loss else {}),
+        y = y.astype(int if are_whole else str)
+    kind = GDClassifier if is_classification else GDRegressor
+    estimator = kind(
         alpha=options.alpha,
         l1_ratio=options.l1_ratio,
         max_steps=options.max_steps,
         random_state=options.seed,
     )
+    if options.loss:
+        estimator.set_params(loss=options.loss)
     return estimator, y
 
 
-def _notes(table: Table, options: argparse.Namespace, labels: bool) -> list[str]:
-    levels = {
-        name: column.cat.categories
-        for name, column in table.features.select_dtypes("category").items()
-    }
-    notes = [
-        f"Read {name!r} as {len(x)} categories, each compared with {quoted(x[0])}."
-        for name, x in levels.items()
-    ]
-    y = table.target
-    if not (labels or options.task or options.loss) and y.nunique() <= 10 and (y % 1 == 0).all():
+def _notes(table: Table, options: argparse.Namespace, is_classification: bool) -> list[str]:
+    """The reader's notes, each categorical feature's baseline, and any doubt about the task."""
+    notes = list(table.notes)
+    for name, column in table.features.select_dtypes("category").items():
+        levels = column.cat.categories
         notes.append(
-            f"Took the target's {y.nunique()} values as numbers. For classes, give --task classification."
+            f"Read {name!r} as {len(levels)} categories, each compared with {quoted(levels[0])}."
         )
-    return table.notes + notes
+    y = table.target
+    is_default_regression = not (is_classification or options.task or options.loss)
+    if is_default_regression and y.nunique() <= 10 and (y % 1 == 0).all():
+        notes.append(
+            f"Took the target's {y.nunique()} values as numbers. For classes, give --task "
+            "classification."
+        )
+    return notes
 
 
-def _facts(table: Table, estimator: Any, options: argparse.Namespace) -> dict[str, Any]:
-    classes = estimator.classes_.tolist() if isinstance(estimator, GDClassifier) else None
+def _facts(table: Table, estimator: Estimator, options: argparse.Namespace) -> dict[str, object]:
+    """What `--json` prints about the fit as a whole."""
+    is_classification = isinstance(estimator, GDClassifier)
     return {
         "target": table.target.name,
-        "task": "regression" if classes is None else "classification",
-        "classes": classes,
+        "task": "classification" if is_classification else "regression",
+        "classes": estimator.classes_.tolist() if is_classification else None,
         "n_samples": len(table.target),
         "n_features": len(estimator.coef_names_),
-        "notes": _notes(table, options, classes is not None),
+        "notes": _notes(table, options, is_classification),
         "loss": estimator.loss,
         "alpha": estimator.alpha_,
         "treatment": estimator.treatment_,

@@ -15,6 +15,12 @@ def run(options: argparse.Namespace) -> None:
     names = FIGURES if options.name == "all" else (options.name,)
     say = functools.partial(print, flush=True)
     reproduce(
-        names, pathlib.Path(options.out), options.replications, options.features, options.seed, say
+        names,
+        out=pathlib.Path(options.out),
+        replications=options.replications,
+        features=options.features,
+        seed=options.seed,
+        say=say,
     )
-    say(f"\nWrote {', '.join(f'{name}.png' for name in names)} and results.md to {options.out}")
+    figures = ", ".join(f"{name}.png" for name in names)
+    say(f"\nWrote {figures} and results.md to {options.out}")

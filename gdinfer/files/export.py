@@ -3,7 +3,6 @@
 import csv
 import pathlib
 import re
-from typing import Any
 
 import pandas as pd
 
@@ -23,14 +22,19 @@ def table_file(name: str) -> pathlib.Path:
     return path
 
 
-def _as_text(cell: Any, apostrophe: bool) -> Any:
+def _as_text(cell: object, apostrophe: bool) -> object:
     if not isinstance(cell, str):
         return cell
-    return "'" * (apostrophe and bool(_FORMULA.match(cell))) + printable(cell)
+    if apostrophe and _FORMULA.match(cell):
+        return "'" + printable(cell)
+    return printable(cell)
 
 
 def write_table(summary: pd.DataFrame, path: pathlib.Path) -> None:
-    """In CSV and TSV, text that starts like a formula gets a leading apostrophe; in xlsx, the text type."""
+    """Write a summary as CSV, TSV or xlsx, by the file's suffix.
+
+    Text that starts like a formula gets a leading apostrophe, or in xlsx the text type.
+    """
     suffix = path.suffix.lower()
     frame = summary.reset_index().map(_as_text, apostrophe=suffix != ".xlsx")
     with atomic(path) as stream:
@@ -47,7 +51,6 @@ def write_table(summary: pd.DataFrame, path: pathlib.Path) -> None:
             frame.to_excel(writer, sheet_name="coefficients", index=False)
             for row in writer.sheets["coefficients"]:
                 for cell in row:
-                    if (
-                        cell.data_type in "fe"
-                    ):  # openpyxl takes text for a formula or an error by how it starts
+                    # openpyxl takes text for a formula ("f") or an error ("e") by how it starts.
+                    if cell.data_type in ("f", "e"):
                         cell.data_type = "s"

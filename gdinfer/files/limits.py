@@ -9,7 +9,11 @@ LEVELS = 5000  # of one column; the work of a fit grows as the cube of their num
 
 
 def require_within(
-    limit: int, count: int, unit: str, subject: str = "The file", remedy: str = "Save a part."
+    limit: int,
+    count: int,
+    unit: str,
+    subject: str = "The file",
+    remedy: str = "Save a part of it as a new file.",
 ) -> None:
     if count > limit:
         raise ValueError(f"{subject} has more than {limit:,} {unit}, which is the limit. {remedy}")
@@ -17,10 +21,6 @@ def require_within(
 
 def require_shape(rows: int, columns: int, cells: int) -> None:
     require_within(ROWS, rows, "rows")
-    require_within(
-        COLUMNS,
-        columns,
-        "columns",
-        remedy="Save fewer, and check that each row has a line of its own.",
-    )
+    remedy = "Save fewer, and check that each row has a line of its own."
+    require_within(COLUMNS, columns, "columns", remedy=remedy)
     require_within(CELLS, cells, "cells")
