@@ -14,6 +14,7 @@ import gdinfer as gi
 from benchmarks.common import ms, race, table
 
 ROWS = 200_000
+RSS_UNITS_PER_MIB = 2**20 if sys.platform == "darwin" else 2**10
 # A child inherits its parent's peak memory, so a small process starts the one that is measured.
 METER = """
 import resource, subprocess, sys, time
@@ -66,18 +67,16 @@ def growth(file: pathlib.Path) -> Iterator[list[str]]:
         costs = []
         for size in (rows, 10 * rows):
             records(size).to_csv(file, index=False)
-            seconds, peak = map(
-                float, subprocess.check_output([sys.executable, "-c", METER, *command]).split()
-            )
-            costs.append((seconds, peak / 2 ** (20 if sys.platform == "darwin" else 10)))
+            output = subprocess.check_output([sys.executable, "-c", METER, *command])
+            seconds, peak = map(float, output.split())
+            costs.append((seconds, peak / RSS_UNITS_PER_MIB))
         (short, small), (long, large) = costs
-        time, memory = f"{short:.1f} s → {long:.1f} s", f"{small:,.0f} MiB → {large:,.0f} MiB"
         yield [
             name,
             f"{rows:,} → {10 * rows:,}",
-            time,
+            f"{short:.1f} s → {long:.1f} s",
             f"{long / short:.1f}",
-            memory,
+            f"{small:,.0f} MiB → {large:,.0f} MiB",
             f"{large / small:.1f}",
         ]
 

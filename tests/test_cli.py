@@ -35,6 +35,7 @@ def fit(frame, folder, capsys, *arguments):
     return found, pd.DataFrame(found["coefficients"])
 
 
+@pytest.mark.slow
 def test_help_does_not_import_jax():
     done = subprocess.run(
         [sys.executable, "-X", "importtime", "-m", "gdinfer", "--help"],
@@ -44,6 +45,7 @@ def test_help_does_not_import_jax():
     assert "reproduce" in done.stdout and "argparse" in done.stderr and "jax" not in done.stderr
 
 
+@pytest.mark.slow
 def test_demo(tmp_path, capsys):
     assert main(["demo", "--plot", str(tmp_path / "demo.png")]) == 0
     share = float(re.search(r"([\d.]+)% of the 1000", capsys.readouterr().out)[1])
@@ -51,6 +53,7 @@ def test_demo(tmp_path, capsys):
     assert (tmp_path / "demo.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["logistic", "leave-one-out"])
 def test_reproduce(name, tmp_path):
     from gdinfer.experiments.paper import settings
@@ -110,8 +113,10 @@ def test_formulas_stay_text(file, tmp_path):
     assert (cell.value, cell.data_type) == ("=1+1", "s")
 
 
+@pytest.mark.slow
 def test_control_characters_are_spelt_out_everywhere(tmp_path, capsys):
-    name, labels = "a\x1b[2J\u202e", ["#N/A!", "x\x07\ny"]
+    name = "a\x1b[2J\u202e"
+    labels = ["#N/A!", "x\x07\ny"]
     FRAME[["d"]].assign(**{name: labels * 100, "#REF!": FRAME["e"]}, y=Y).to_csv(
         tmp_path / "t.csv", index=False
     )
@@ -155,12 +160,38 @@ def test_na_reaches_the_reader(tmp_path, capsys):
     assert json.loads(capsys.readouterr().out)["n_samples"] == 195
 
 
+def test_the_flags_that_undo_reach_the_reader(file, monkeypatch):
+    tables = []
+
+    def stop(table, options):
+        tables.append(table)
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("gdinfer.cli.fit._problem", stop)
+    command = ["fit", file, "--target", "y", "--header", "1"]
+    lines = ["--drop-lines", "2", "5-9", "--keep-lines", "201", "--no-fill-merged"]
+    for flags in ([], ["--as-written"], [*lines, "--numeric", "id", "--ignore-case", "label"]):
+        assert main([*command, *flags]) == 130
+    assert ["id" in table.features for table in tables] == [False, True, True]
+    assert list(tables[2].target.index[:3]) == [3, 4, 10] and not tables[1].notes
+
+
+@pytest.mark.slow
+def test_parquet_categories_set_the_baseline(tmp_path, capsys):
+    arm = pd.Categorical(["placebo", "drug"] * 100, ["placebo", "drug"])
+    y = pd.Categorical(np.where(Y > 0, "up", "down"))
+    pd.DataFrame({"arm": arm, "y": y}).to_parquet(tmp_path / "t.parquet")
+    assert main(["fit", str(tmp_path / "t.parquet"), "--target", "y", "--json"]) == 0
+    (row,) = json.loads(capsys.readouterr().out)["coefficients"]
+    expected = sm.Logit(y == "up", sm.add_constant(np.asarray(arm == "drug", float))).fit(disp=0)
+    assert row["feature"] == "arm=drug"
+    assert row["estimate"] == pytest.approx(expected.params[1], abs=1e-4)
+
+
 def test_weights_errors_and_the_intercept(tmp_path, capsys):
     weights = 1 + np.arange(200) % 3
-    frame, model = (
-        FRAME.assign(y=Y + 5, Weight=weights),
-        sm.WLS(Y + 5, sm.add_constant(FRAME), weights),
-    )
+    frame = FRAME.assign(y=Y + 5, Weight=weights)
+    model = sm.WLS(Y + 5, sm.add_constant(FRAME), weights)
     for errors, kind in (("classical", "nonrobust"), ("robust", "HC2")):
         found, rows = fit(
             frame, tmp_path, capsys, "--weights", "weight", "--errors", errors, "--intercept"
@@ -181,6 +212,7 @@ def test_unequal_noise_is_told_with_its_flag(tmp_path, capsys):
     assert found["errors"] == "robust" and "Pass --errors robust" in found["warnings"][0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("flag", ["--offset", "--exposure"])
 def test_counts_over_unequal_times(flag, tmp_path, capsys):
     years = 1 + np.arange(200) % 7
@@ -204,11 +236,14 @@ def test_counts_over_unequal_times(flag, tmp_path, capsys):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("classes", [["a\x07", "b", "c"], [1, 2, 10], [0.5, 1.5, 2.5]], ids=str)
 def test_several_classes(classes, tmp_path, capsys):
-    codes, text = np.digitize(Y, [-0.5, 0.5]), isinstance(classes[0], str)
+    codes = np.digitize(Y, [-0.5, 0.5])
     frame = pd.concat([FRAME[["d", "e"]].assign(y=np.array(classes)[codes])] * 2)
-    flags = ["--errors", "classical"] + ["--task", "classification"] * (not text)
+    flags = ["--errors", "classical"]
+    if not isinstance(classes[0], str):
+        flags += ["--task", "classification"]
     found, rows = fit(frame, tmp_path, capsys, *flags)
     expected = sm.MNLogit(np.tile(codes, 2), sm.add_constant(frame[["d", "e"]].to_numpy())).fit(
         disp=0
@@ -229,6 +264,7 @@ def test_a_target_of_a_few_numbers_is_a_quantity_with_a_note(tmp_path, capsys):
     assert found["task"] == "regression" and "--task classification" in found["notes"][0]
 
 
+@pytest.mark.slow
 def test_the_program_keeps_what_it_compiles(file, tmp_path):
     settings = {name: value for name, value in os.environ.items() if not name.startswith("JAX_")}
     settings |= dict.fromkeys(
@@ -259,7 +295,8 @@ def test_a_cache_that_cannot_be_written_is_done_without(environment, tmp_path):
 
 
 def test_the_cache_drops_its_oldest_programs(environment, tmp_path, monkeypatch):
-    (folder := tmp_path / "gdinfer/jax").mkdir(parents=True)
+    folder = tmp_path / "gdinfer/jax"
+    folder.mkdir(parents=True)
     for time, name in enumerate(["old-cache", "new-cache"]):
         (folder / name).write_bytes(b"12345678")
         os.utime(folder / name, (time, time))

@@ -113,12 +113,26 @@ def _add_reading_options(fit: argparse.ArgumentParser) -> None:
         "The report notes whatever the reader left out, merged or retyped, and the option that "
         "undoes it.",
     ).add_argument
+    add("--as-written", action="store_true", help="leave out, merge and retype nothing unasked")
     for flag, meaning in (
         ("--drop", "columns to leave out"),
         ("--keep", "columns to keep, though they look like identifiers, codes or dates"),
         ("--categorical", "columns to read as categories"),
+        ("--numeric", "columns to read as numbers, though they look like codes or are text"),
+        ("--ignore-case", "columns in which labels such as Yes and yes are the same"),
     ):
         add(flag, action="extend", nargs="+", default=[], metavar="COLUMN", help=meaning)
+    add(
+        "--header",
+        type=_at_least(1),
+        metavar="LINE",
+        help="the line that names the columns (default: the one that names the target)",
+    )
+    for flag, meaning in (
+        ("--drop-lines", "lines to leave out, such as 7 or 7-12; the file's first line is 1"),
+        ("--keep-lines", "lines that are data, though they look like totals, units or notes"),
+    ):
+        add(flag, action="extend", nargs="+", default=[], metavar="LINE", help=meaning)
     add(
         "--na",
         action="extend",
@@ -128,6 +142,12 @@ def _add_reading_options(fit: argparse.ArgumentParser) -> None:
     )
     add("--drop-missing", action="store_true", help="leave out rows with missing values")
     add("--sheet", help="the sheet of a workbook (default: the one that names the target)")
+    add(
+        "--no-fill-merged",
+        dest="fill_merged",
+        action="store_false",
+        help="give the value of a workbook's merged cell to its first row only",
+    )
     add("--encoding", help="the text encoding, such as cp1251, if it is not detected")
     add("--delimiter", help="the character between fields, or tab, if it is not detected")
     add(

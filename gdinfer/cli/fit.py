@@ -107,6 +107,7 @@ def _problem(table: Table, options: argparse.Namespace) -> tuple[Estimator, pd.S
         raise ValueError(
             f"The target {y.name!r} is text, with the {len(values)} values {listing(values)}. It "
             "must be numbers for regression; if these are classes, give --task classification."
+            " If they are numbers that the file stores as text, name the column in --numeric."
         )
     if is_classification and not is_text and len(values) > 2:
         are_whole = (y % 1 == 0).all() and y.abs().max() < 2**53

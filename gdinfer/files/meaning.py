@@ -1,218 +1,174 @@
-"""Deciding, from a whole column, what its cells mean: numbers, labels, gaps, or nothing to fit."""
+"""Deciding what a whole column is: numbers, labels, or nothing that can be fitted."""
 
 import re
-from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
-import pandas as pd
-import pyarrow as pa
 import pyarrow.compute as pc
 
-from gdinfer._wording import listing, quoted
-from gdinfer.files import limits
-from gdinfer.files.cells import LETTER, MISSING, TEXT, Column, fold, matches
+from gdinfer.files.cells import LETTER, UNSAVED, Column, fold, matches
+from gdinfer.files.numerals import INFINITE, are_whole
 
-_DATE = (
-    r"(?i)^((\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-/.]\d\d?[-/.]\d{2,4}|\d\d?[- ][a-z]{3,9}\.?[- ]\d{2,4}"
-    r"|[a-z]{3,9}\.? \d\d?, \d{4})([ t].*)?|\d\d?:\d\d(:\d\d.*)?)$"
+Kind = Literal["numbers", "labels"]
+
+_DAY = r"(0?[1-9]|[12]\d|3[01])"
+_YEAR = r"[12]\d{3}"
+_MONTH = r"(jan|feb|m[aä]r|apr|ma[iy]|jun|jul|aug|sep|o[ck]t|nov|de[cz])[a-z]*\.?"
+_DATE_FORMS = (
+    rf"{_YEAR}[-/.]{_DAY}[-/.]{_DAY}",
+    rf"{_DAY}[-/.]{_DAY}[-/.]{_YEAR}",
+    rf"{_DAY}/{_DAY}/\d\d|[0-3]\d[-.][0-3]\d[-.]\d\d",
+    rf"{_DAY}\.?[- ]{_MONTH}[- ]\d{{2,4}}",
+    rf"{_MONTH} {_DAY},? {_YEAR}",
 )
-_WHO = "subj(ect)?|patient|participant|respondent|person|individual|user|customer|client|student|employee|animal"
-_ID = re.compile(
-    rf"(.*[\W_])?(id|uuid)|id[\W_].*|({_WHO})[\W_]?(id|n[or]\.?|num(ber)?|code|names?|#)?"
-    r"|(row|obs|case|record|sample)[\W_]?(id|n[or]\.?|names?)|n[or]\.|names?|.*[\W_]code|zip(code)?|postcode"
-    r"|(p|pt|pat|s|sub|usubj|u|hh|fam|emp|cust|resp)id|seqn"
+# A bare "1:10" may be a dilution, and "1.2.10" a version.
+_TIME = r"[0-2]?\d:[0-5]\d(:[0-5]\d(\.\d+)?( ?[ap]m)?| ?[ap]m)"
+_DATE = rf"(?i)^(({'|'.join(_DATE_FORMS)})(,?[ t]+\d\d?:.*)?|{_TIME})$"
+
+_SUBJECT = "subj(ect)?|patient|participant|respondent"
+_MEMBER = "person|individual|user|customer|client|student|employee|animal"
+# Names that say that the numbers under them are not quantities.
+_ID_NAME = re.compile(
+    rf"(.*[\W_])?(id|uuid)|id[\W_].*|{_SUBJECT}"
+    rf"|({_SUBJECT}|{_MEMBER})[\W_]?(id|n[or]\.?|number|code|names?|#)"
+    r"|(row|obs|case|record|sample)[\W_]?(id|n[or]\.?|names?)"
+    r"|zip|(zip|post(al)?)[\W_]?code|(pt|pat|sub|usubj|hh|fam|emp|cust|resp)id|seqn"
 )
-_INFINITE = r"(?i)^[+−-]?(inf|infinity|∞)$"
-_COUNTER = re.compile(
-    r"index|idx|row|obs|case|record|sample|number|n[or]|(s|s[lr]|serial)\W*no\W*|#|\.\.\.1"
+# Names that may stand over codes, or over quantities such as "lines of code".
+_CODE_NAME = re.compile(rf"(.*[\W_])?code|[psu]id|names?|{_MEMBER}")
+_COUNTER_NAME = re.compile(
+    r"index|idx|row|obs|case|record|sample|number|n[or]\.?|(s|s[lr]|serial)\W*no\W*|#|\.\.\.1"
 )
-
-
-def gaps(
-    name: str, column: Column, na: Sequence[str] | None, categorical: bool, notes: list[str]
-) -> np.ndarray:
-    """Which entries stand for a missing value. Among labels, a usual mark that looks like the others is a label."""
-    missing = column.words_like(MISSING)
-    labels = column.words & ~missing
-    if na is not None:
-        given = np.asarray(pc.is_in(column.text, pa.array(["", *map(str.strip, na)], TEXT)))
-        given = given | np.isin(column.values["."], pd.to_numeric(list(na), errors="coerce"))
-        return given if categorical or (labels & ~given).any() else given | missing
-    if labels.any() and missing.any():
-        shapes = [_shape(label) for label in column.text.filter(labels)[:1000].to_pylist()]
-        for entry in np.flatnonzero(missing):
-            mark = column.text[entry].as_py()
-            alike = shapes.count(_shape(mark))
-            if (
-                mark
-                and alike >= max(len(shapes) / 2, 1 + mark.isalpha())
-                and re.fullmatch(r"[-–.?]+|N[Aa]", mark)
-            ):
-                missing[entry] = False
-                notes.append(
-                    f"In {name!r}, read {mark!r} as a label like the others. If it is a gap, give --na."
-                )
-    return missing
-
-
-def _shape(label: str) -> str:
-    return re.sub("[a-z]", "a", re.sub("[A-Z]", "A", re.sub(r"^\W+$", "+", label)))
+_MOST_ID_LEVELS = 100  # of a numeric identifier that is read as categories without asking
 
 
 def holds_numbers(column: Column, missing: np.ndarray) -> bool:
-    """A few numerals among labels ("1", "2", "3+") are labels. Many are numbers, and the text among them a fault."""
+    """Whether a column is one of numbers, so that any text in it is a fault.
+
+    A few numerals among labels, as in "1", "2", "3+", are labels too.
+    """
+    if column.cells.stored_type in ("text", "dates", "other"):
+        return False
     words = column.words & ~missing
-    if not words.any():
+    if not (words & ~column.words_like(INFINITE)).any():
         return True
-    numerals, codes = (~column.words & ~missing).sum(), column.words_like(rf"^{LETTER}.*\d") & words
+    codes = words & column.words_like(rf"^{LETTER}.*\d")
     if codes.sum() > 5 and codes[column.codes].mean() > 0.1:
         return False
-    return (numerals > 5 and numerals >= words.sum()) or not (
-        words & ~column.words_like(_INFINITE)
-    ).any()
+    numerals = (~column.words & ~missing).sum()
+    return numerals > 5 and numerals >= words.sum()
 
 
-def decimal_mark(
-    name: str, column: Column, others: set[str], delimiter: str | None, notes: list[str]
-) -> str:
-    """A column's decimal mark: its own if its cells settle it, else that of the `others` in the file."""
-    if len(marks := column.marks) > 1:
-        raise ValueError(
-            f"The column {name!r} mixes decimal points and commas. Write all its numbers one way."
-        )
-    point, comma = column.values["."], column.values[","]
-    either = (point != comma) & ~column.words
-    if marks or not either.any():
-        return max(marks, default=".")
-    cell = column.first(either)[1]
-    written = "," if "," in cell else "."
-    mark = (
-        max(others)
-        if len(others) == 1
-        else "."
-        if not others and written == "." and delimiter != ";"
-        else None
-    )
-    # Whoever writes 1.200 for 1.2 would write 950.000 and not 950.
-    whole = np.abs(point[point == comma]).max(initial=0)
-    padded = matches(column.text.filter(either), r"0\D*$").any()
-    if mark is None or (mark == written and ((whole and padded) or (whole >= 100 and not others))):
-        raise ValueError(
-            f"In {name!r}, {cell!r} could have a decimal mark or a thousands separator. "
-            "Say which is the decimal mark: --decimal . or --decimal ,"
-        )
-    if not others:
-        notes.append(
-            "Read points before three digits as decimal marks. If they part thousands, give --decimal ,"
-        )
-    return mark
+def is_zero_padded(column: Column, missing: np.ndarray) -> bool:
+    """Like postal codes: digits alone, three or more, and some with a leading zero."""
+    if missing.all() or not pc.any(pc.starts_with(column.text, "0")).as_py():
+        return False
+    text = column.text.filter(~missing)
+    if pc.min(pc.binary_length(text)).as_py() < 3 or not matches(text[:20], r"^\d+$").all():
+        return False
+    return bool(matches(text, "^0").any() and matches(text, r"^\d+$").all())
 
 
-def numbers(
-    name: str, column: Column, missing: np.ndarray, mark: str, lines: np.ndarray, notes: list[str]
-) -> np.ndarray:
-    """A column as floats, with NaN for gaps."""
-    values = np.where(
-        missing, np.nan, np.where(column.words_like(_INFINITE), np.inf, column.values[mark])
-    )
-    if (bad := np.isnan(values) & ~missing).any():
-        row, cell = column.first(bad)
-        raise ValueError(
-            f"The column {name!r} holds numbers, but line {lines[row]} has {quoted(cell)}. Correct or remove that "
-            "line, give the cell to --na if it marks a gap, or name the column in --drop or --categorical."
-        )
-    if len(column.units - {""}) > 1 or column.units >= {"%", ""}:
-        raise ValueError(
-            f"The column {name!r} mixes units ({sorted(column.units)}). Write all its cells in one unit."
-        )
-    if column.units:
-        notes.append(f"Read {name!r} as plain numbers, without the sign {max(column.units)}.")
-    if values.min() >= 36526 and values.max() <= 51135 and _whole(values):  # the years 2000 to 2039
-        notes.append(
-            f"Read {name!r} as numbers, though they could be a spreadsheet's serial dates."
-        )
-    return values[column.codes]
+def kind_of_feature(
+    name: str, column: Column, missing: np.ndarray, is_numeric: bool, notes: list[str]
+) -> Kind | None:
+    """How to read a feature about which the user has said nothing. None leaves it out."""
+    words_apart = re.sub(r"(?<=[a-z])(?=I[Dd]$)", " ", name)
+    folded = fold(words_apart)
+    has_id_name = bool(_ID_NAME.fullmatch(folded))
 
+    def leave_out(reason: str) -> None:
+        notes.append(f"Left out {name!r}: {reason} (--keep overrides this).")
 
-def categories(name: str, column: Column, missing: np.ndarray, notes: list[str]) -> pd.Categorical:
-    """A column as labels. Longer ones that differ in case alone are merged."""
-    encoded = pc.if_else(missing, None, column.text).dictionary_encode()
-    remedy = "Group its labels, or leave it out with --drop."
-    limits.require_within(
-        limits.LEVELS, len(encoded.dictionary), "levels", f"The column {name!r}", remedy
-    )
-    spellings: dict[str, str] = {}
-    found = encoded.dictionary.to_pylist()
-    # Short labels keep their case: AA, Aa and aa are three genotypes.
-    keys = [
-        x if len(x) < 3 and x.lower() != "no" else " ".join(x.casefold().split()) + " "
-        for x in found
-    ]
-    labels = [spellings.setdefault(key, label) for key, label in zip(keys, found, strict=True)]
-    if changed := [i for i, label in enumerate(labels) if label != found[i]]:
-        notes.append(
-            f"In {name!r}, read {listing([found[i] for i in changed])} as {listing([labels[i] for i in changed])}."
-        )
-    return pd.Categorical([*labels, None])[np.asarray(encoded.indices.fill_null(-1))[column.codes]]
-
-
-def _whole(values: np.ndarray) -> bool:
-    return bool((values == np.floor(values)).all())
-
-
-def role(
-    name: str, column: Column, missing: np.ndarray, values: np.ndarray | None, notes: list[str]
-) -> str | None:
-    """Whether a feature is "numbers" or "labels", or None if it is left out. A column of text has no `values`."""
-    present, folded = ~missing[column.codes], fold(re.sub(r"(?<=[a-z])(?=I[Dd]$)", " ", name))
-    rows, named, reason = present.sum(), bool(_ID.fullmatch(folded)), None
-    if not rows:
-        reason = "it is empty"
-    elif values is None:
-        reason = "it holds dates or times" if (column.words_like(_DATE) | missing).all() else None
-    elif not _whole(values := values[present]) or values.min() < 0:
+    reason = _unusable(column, missing, has_id_name)
+    if reason:
+        leave_out(reason)
+        return None
+    present = column.codes[~missing[column.codes]]
+    values = np.fmax(column.values["."], column.values[","])[present]
+    values = values[~np.isnan(values)]
+    could_be_codes = are_whole(values) and (values >= 0).all()
+    if is_numeric and not could_be_codes:
         return "numbers"
-    elif folded.startswith("unnamed: ") and (
-        len(set(values)) == rows or np.median(np.diff(values)) == 1
-    ):
-        reason = "it looks like row names"
-    elif _COUNTER.fullmatch(folded) and _counts(
-        values if name == "NO" else np.sort(values)
-    ):  # NO is also a gas
-        reason = "it counts the rows"
-    elif not (named or _zero_padded(column.text.filter(~missing))):
-        return "numbers"
-    if reason is None:
-        distinct = len(column.text.filter(~missing).unique())
-        if named and distinct > 0.9 * rows:
-            reason = "it looks like an identifier"
-        elif named and distinct > max(2, rows / 2 if values is None else min(rows / 10, 100)):
-            reason = (
-                "it looks like an identifier, and its values repeat. The intervals take rows to be independent, so "
-                "they are too narrow if rows that share a value are alike; --categorical gives each its own intercept"
-            )
-        elif distinct > max(rows / 2, 5):
-            reason = "it differs in most rows, like a name or a code"
-        elif values is not None and distinct <= 2:
+
+    if is_numeric:
+        is_row_names = name == "Unnamed: 0"
+        if is_row_names and (len(np.unique(values)) == len(values) or _steps_by_one(values)):
+            leave_out("it looks like row names")
+            return None
+        is_padded = is_zero_padded(column, missing)
+        has_code_name = bool(_CODE_NAME.fullmatch(folded))
+        may_count = is_padded or has_code_name or _COUNTER_NAME.fullmatch(folded)
+        # NO is also a gas, so it must count the rows in their order.
+        if may_count and _counts_rows(values if name == "NO" else np.sort(values)):
+            leave_out("it counts the rows")
+            return None
+        if not (has_id_name or is_padded):
+            if has_code_name and len(np.unique(values)) > 2:
+                notes.append(f"Read {name!r} as numbers. If they are codes, give --categorical.")
             return "numbers"
-        else:
-            if values is not None:
-                notes.append(
-                    f"Read {name!r} as categories, since it looks like codes (--keep reads it as numbers)."
-                )
-            return "labels"
-    notes.append(f"Left out {name!r}: {reason} (--keep overrides this).")
+
+    entries = pc.dictionary_encode(column.text).indices.to_numpy()
+    repeats = np.bincount(entries[present])
+    levels = np.count_nonzero(repeats)
+    mostly_single = 2 * np.sum(repeats == 1) > len(present)
+    if mostly_single and has_id_name:
+        leave_out("it looks like an identifier")
+        return None
+    if mostly_single and levels > 5:
+        if is_numeric or _is_stored_as_text(column, missing, values):
+            raise _question(name, "could hold codes or quantities, and differs in most rows")
+        leave_out("most rows have a label of their own, like a name")
+        return None
+    if not is_numeric:
+        return "labels"
+    if levels <= 2 and not is_zero_padded(column, missing):
+        return "numbers"
+    if column.cells.stored_type is not None:
+        notes.append(f"Read {name!r} as numbers. If they are codes, give --categorical.")
+        return "numbers"
+    if levels > _MOST_ID_LEVELS:
+        raise _question(name, f"looks like an identifier, with {levels} values that repeat")
+    notes.append(
+        f"Read {name!r} as categories, since it holds identifiers or codes (--numeric reads it "
+        "as numbers). To estimate a feature that is constant within each, leave it out with --drop."
+    )
+    return "labels"
+
+
+def _unusable(column: Column, missing: np.ndarray, has_id_name: bool) -> str | None:
+    """Why a column is neither numbers nor labels, if that is so."""
+    if missing.all():
+        return "it is empty"
+    if column.cells.levels is not None:
+        return None
+    if column.cells.stored_type == "other":
+        return "its type is neither numbers nor text"
+    is_all_words = (column.words | missing).all()
+    if column.cells.stored_type == "dates" or (
+        is_all_words and (column.words_like(_DATE) | missing).all()
+    ):
+        return "it holds dates or times"
+    if has_id_name and column.words_like(f"^{re.escape(UNSAVED)}$").any():
+        return "it looks like an identifier"
     return None
 
 
-def _counts(values: np.ndarray) -> bool:
-    return len(values) > 5 and np.diff(values).min() > 0 and np.median(np.diff(values)) == 1
+def _is_stored_as_text(column: Column, missing: np.ndarray, values: np.ndarray) -> bool:
+    """Whether a typed file holds numbers as text, which do not merely count the rows."""
+    return not (column.words & ~missing).any() and not _counts_rows(np.sort(values))
 
 
-def _zero_padded(text: pa.Array) -> bool:
-    """Like postal codes: digits alone, three or more, and some with a leading zero."""
-    return bool(
-        pc.min(pc.binary_length(text)).as_py() > 2
-        and matches(text, r"^0").any()
-        and matches(text, r"^\d+$").all()
+def _steps_by_one(values: np.ndarray) -> bool:
+    return len(values) > 1 and np.median(np.diff(values)) == 1
+
+
+def _counts_rows(values: np.ndarray) -> bool:
+    return len(values) > 5 and np.diff(values).min() > 0 and _steps_by_one(values)
+
+
+def _question(name: str, doubt: str) -> ValueError:
+    return ValueError(
+        f"The column {name!r} {doubt}. Name it in --drop to leave it out, in --categorical to "
+        "give each value its own intercept, or in --numeric if it is a quantity."
     )

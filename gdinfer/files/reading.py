@@ -1,24 +1,27 @@
-"""From a file to features and a target, with a note of everything that was left out or retyped."""
+"""From a file to features and a target.
 
-import collections
+The reader drops, merges or retypes only on evidence that cannot be read another way. Otherwise it
+keeps the data as written, or asks by raising an error that names an option. Each thing that it
+does by itself adds a note, which names the option that undoes it, and `as_written` turns all off.
+"""
+
 import difflib
-import itertools
 import pathlib
 import re
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-import pyarrow.compute as pc
 
 from gdinfer._files import FilePath
 from gdinfer._wording import listing, quoted
-from gdinfer.files import limits, meaning
-from gdinfer.files.cells import UNSAVED, Column, each, fold
+from gdinfer.files import limits
+from gdinfer.files.cells import fold
+from gdinfer.files.columns import Selection, Values, typed_columns
 from gdinfer.files.formats import read_sheet
-from gdinfer.files.grid import Sheet, on_lines
-from gdinfer.files.totals import find_totals
+from gdinfer.files.grid import on_lines
+from gdinfer.files.options import LineNumbers, LineRanges, ReadOptions, as_strings
 
 
 class Table(NamedTuple):
@@ -26,8 +29,8 @@ class Table(NamedTuple):
 
     Attributes:
         features: Columns of floats, and of the category dtype for labels.
-        target: Floats, or text for labels.
-        notes: A sentence for everything that was left out or retyped.
+        target: Floats, or text for labels. Categories that a Parquet file stores stay categories.
+        notes: A sentence for everything that was left out, merged or retyped.
         weights: The column of weights, if one was named.
         offset: The offset plus the log of the exposure, if either was named.
     """
@@ -49,8 +52,15 @@ def read_table(
     drop: Sequence[str] = (),
     keep: Sequence[str] = (),
     categorical: Sequence[str] = (),
+    numeric: Sequence[str] = (),
+    ignore_case: Sequence[str] = (),
     na: Sequence[str | float] | None = None,
     drop_missing: bool = False,
+    header: int | None = None,
+    keep_lines: LineNumbers = (),
+    drop_lines: LineNumbers = (),
+    fill_merged: bool = True,
+    as_written: bool = False,
     sheet: str | None = None,
     encoding: str | None = None,
     delimiter: str | None = None,
@@ -58,8 +68,12 @@ def read_table(
 ) -> Table:
     """Read a CSV, TSV, xlsx or Parquet file as `gdinfer fit` does, ready for an estimator.
 
+    The reader drops, merges or retypes only on evidence that cannot be read another way, and says
+    so in `notes`. Otherwise it keeps the data as written, or raises an error that asks.
+
     Args:
-        file: The file, whose format is told from its content. It may be packed with gzip, bzip2 or xz.
+        file: The file, whose format is told from its content. It may be compressed with gzip,
+            bzip2 or xz.
         target: The column to predict. Letter case and spacing do not matter in any name.
         weights: A column to set aside as the rows' weights.
         offset: A column to set aside as a known term of the linear predictor.
@@ -67,213 +81,194 @@ def read_table(
         drop: Columns to leave out.
         keep: Columns to keep as they are, though they look like identifiers, codes or dates.
         categorical: Columns to read as labels.
-        na: The marks for a missing value, in place of the usual ones such as "NA" and "-". An empty cell is always
-            missing, and so are the usual marks among numbers.
+        numeric: Columns to read as numbers, though they look like codes or are stored as text.
+        ignore_case: Columns in which labels that differ only in letter case are the same.
+        na: The marks for a missing value, in place of the usual ones such as "NA" and "-". A
+            number matches however it is spelt. An empty cell is always missing, and so are the
+            usual marks in a column of numbers.
         drop_missing: Leave out rows with missing values, which are otherwise an error.
-        sheet: A workbook's sheet; by default the one that has the target.
+        header: The line that names the columns, counting from 1. By default it is the one that
+            names the target.
+        keep_lines: Lines that are data, though they look like totals, units or notes. Give
+            numbers, or ranges such as "7-12".
+        drop_lines: Lines to leave out, in the same form.
+        fill_merged: Give each row the value of a workbook's cell that is merged over several.
+        as_written: Drop, merge and retype nothing unasked. The first line is the header, every
+            other line is data, every column stays, only empty cells are missing, and only plain
+            numerals are numbers.
+        sheet: A workbook's sheet; by default the one that names the target.
         encoding: The text encoding, if it is not detected.
         delimiter: The field separator, if it is not detected.
         decimal: The decimal mark, "." or ",", if the file leaves it open.
 
     Returns:
-        `features`, `target` and `notes`, which say what was left out or retyped.
+        The features, the target, and notes on what was left out, merged or retyped.
 
     Raises:
-        ValueError: If the file is faulty, ambiguous or too large. The message names the place, and the remedy by
-            its flag: `--drop-missing` is `drop_missing` here.
+        ValueError: If the file is faulty, ambiguous or too large. The message names the place,
+            and the remedy by its command-line flag: `--drop-missing` is `drop_missing` here.
     """
-    path, notes = pathlib.Path(file), list[str]()
+    path = pathlib.Path(file)
     if not path.exists() or path.is_dir():
         raise FileNotFoundError(f"There is no file {path}. Check the name and the folder.")
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", but is {decimal!r}.')
-    found = _named(read_sheet(path, target, notes, sheet, encoding, delimiter))
-    target = _find([target], found.names, "--target", joined=False)[0]
-    keep, categorical = (
-        _find(keep, found.names, "--keep"),
-        _find(categorical, found.names, "--categorical"),
+    if header is not None and (not isinstance(header, int | np.integer) or header < 1):
+        raise ValueError(f"header must be a line number, counting from 1, but is {header!r}.")
+    options = ReadOptions(
+        target=str(target),
+        as_written=as_written,
+        header=header,
+        keep_lines=LineRanges.parse(keep_lines, "--keep-lines"),
+        drop_lines=LineRanges.parse(drop_lines, "--drop-lines"),
+        na=None if na is None else as_strings(na),
+        fill_merged=fill_merged,
+        sheet=None if sheet is None else str(sheet),
+        encoding=encoding,
+        delimiter=delimiter,
+        decimal=decimal,
     )
-    drop, roles = _find(drop, found.names, "--drop"), {"target": target}
-    for role, name in (("weights", weights), ("offset", offset), ("exposure", exposure)):
-        if name is not None:
-            roles[role] = _find([name], found.names, f"--{role}", joined=False)[0]
-    for role, name in roles.items():
-        if name in drop:
-            raise ValueError(f"{name!r} is the {role}, so it cannot be dropped.")
-        if others := [other for other in roles if other != role and roles[other] == name]:
-            raise ValueError(
-                f"{name!r} cannot be both the {role} and the {others[0]}. Name another column."
-            )
-    if drop:
-        notes.append(f"Left out, as asked: {listing(drop)}.")
+    notes: list[str] = []
+    found = read_sheet(path, options, notes)
+    names = _tidy_names(found.names)
 
-    # Columns that are dropped still help to find the totals, whose label they may hold.
-    scanned = each(
-        lambda cells: Column.of(cells[0], cells[1], decimal), found.columns, len(found.lines)
-    )
-    columns = dict(zip(found.names, scanned, strict=True))
-    marks = {
-        name: column.marks for name, column in columns.items() if name not in (*drop, *categorical)
+    wanted = {"target": target, "weights": weights, "offset": offset, "exposure": exposure}
+    roles = {
+        role: _find_one(str(name), names, f"--{role}")
+        for role, name in wanted.items()
+        if name is not None
     }
-    overall = set().union(
-        *(m for name, m in marks.items() if m and columns[name].words.mean() <= 0.5)
+    selection = Selection(
+        roles=set(roles.values()),
+        drop=_find_all(drop, names, "--drop"),
+        keep=_find_all(keep, names, "--keep"),
+        categorical=_find_all(categorical, names, "--categorical"),
+        numeric=_find_all(numeric, names, "--numeric"),
+        ignore_case=_find_all(ignore_case, names, "--ignore-case"),
     )
-    likely = {name: decimal or max(marks.get(name) or overall, default=".") for name in columns}
-    numeric = (c.values[likely[name]][c.codes] for name, c in columns.items() if not c.words.all())
-    rows = ~find_totals(scanned, list(itertools.islice(numeric, 50)), found.lines, notes)
-    if not rows.any():
-        raise ValueError(f"The file has a header but no rows of data. {' '.join(notes)}")
-    frame, lines = {}, found.lines[rows]
-    kept, gaps = {*roles.values(), *keep, *categorical}, None if na is None else _several(na)
-    given = _Given(kept, set(categorical), gaps, decimal, overall, found.delimiter)
-    for name, (cells, typed) in zip(found.names, found.columns, strict=True):
-        if name not in drop:
-            column = (
-                columns[name] if rows.all() else Column.of(cells.filter(rows), typed[rows], decimal)
-            )
-            frame[name] = _typed(name, column, lines, given, likely[name], notes)
-    if "," in overall and not decimal:
-        notes.append("Read commas in numbers as decimal marks.")
-    frame = _complete(
-        {name: x for name, x in frame.items() if x is not None}, lines, drop_missing, notes
-    )
+    _require_consistent(roles, selection)
+    if selection.drop:
+        dropped = [name for name in names if name in selection.drop]
+        notes.append(f"Left out, as asked: {listing(dropped)}.")
+    if options.drop_lines.ranges:
+        notes.append(f"Left out, as asked: {options.drop_lines}.")
+
+    columns, lines = typed_columns(found._replace(names=names), selection, options, notes)
+    frame = _complete_rows(columns, lines, drop_missing, notes)
+    target = roles.pop("target")
+    y = frame.pop(target)
     if len(frame.columns) == len(roles):
-        raise ValueError(f"No feature is left beside the target {target!r}. {' '.join(notes)}")
-    y = frame.pop(roles.pop("target"))
+        raise ValueError(f"No feature is left to predict {target!r} from. {' '.join(notes)}")
+    if y.dtype.kind != "f" and found.columns[names.index(target)].levels is None:
+        y = y.astype(str)
     aside = {role: _set_aside(frame.pop(name), role, notes) for role, name in roles.items()}
-    known = [aside[role] for role in ("offset", "exposure") if role in aside]
-    y, notes = y if y.dtype.kind == "f" else y.astype(str), list(dict.fromkeys(notes))
-    return Table(frame, y, notes, aside.get("weights"), sum(known) if known else None)
+    known_terms = [aside[role] for role in ("offset", "exposure") if role in aside]
+    return Table(
+        features=frame,
+        target=y,
+        notes=list(dict.fromkeys(notes)),
+        weights=aside.get("weights"),
+        offset=sum(known_terms) if known_terms else None,
+    )
+
+
+def _tidy_names(names: list[str]) -> list[str]:
+    """The names on one line each, without single quotes around them."""
+    longest = max(map(len, names), default=0)
+    limits.require_within(
+        limits.CELL_LENGTH, longest, "bytes", subject="A name", remedy="Shorten it."
+    )
+    return [re.sub(r"^'(.+)'$", r"\1", " ".join(name.split())) for name in names]
+
+
+def _matching(name: str, names: list[str]) -> list[str]:
+    if name in names:
+        return [name]
+    folded = fold(name)
+    return [other for other in dict.fromkeys(names) if fold(other) == folded]
+
+
+def _find_one(name: str, names: list[str], flag: str) -> str:
+    """The column that a user means, whatever the letter case and spacing."""
+    found = _matching(name, names)
+    if len(found) > 1:
+        raise ValueError(f"{flag} {name!r} could mean {listing(found)}. Give the exact spelling.")
+    if not found:
+        close = difflib.get_close_matches(name, names, 1)
+        hint = f"Did you mean {close[0]!r}?" if close else f"The columns are {listing(names)}."
+        if not name.isascii():
+            hint += " If they look misspelt, give --encoding."
+        raise ValueError(f"{flag} {name!r} is not a column. {hint}")
+    return found[0]
+
+
+def _find_all(wanted: Sequence[str], names: list[str], flag: str) -> set[str]:
+    """The columns that a user means. One item may list several, with commas between them."""
+    found = set()
+    for item in as_strings(wanted):
+        parts = [item] if _matching(item, names) else item.split(",")
+        found |= {_find_one(part, names, flag) for part in parts}
+    return found
+
+
+def _require_consistent(roles: dict[str, str], selection: Selection) -> None:
+    role_of: dict[str, str] = {}
+    for role, name in roles.items():
+        if name in selection.drop:
+            raise ValueError(f"{name!r} is the {role}, so it cannot be dropped.")
+        if name in role_of:
+            raise ValueError(
+                f"{name!r} cannot be both the {role_of[name]} and the {role}. Name another column."
+            )
+        role_of[name] = role
+    both = sorted(selection.categorical & selection.numeric)
+    if both:
+        raise ValueError(f"{both[0]!r} is named in both --categorical and --numeric. Choose one.")
 
 
 def _set_aside(column: pd.Series, role: str, notes: list[str]) -> pd.Series:
     """The column of weights, offsets or exposures; the last as logarithms."""
     if column.dtype.kind != "f":
         raise ValueError(
-            f"--{role} needs numbers, but {column.name!r} has labels such as {quoted(column.iloc[0])}."
+            f"--{role} needs numbers, but {column.name!r} has labels such as "
+            f"{quoted(column.iloc[0])}."
         )
-    bad = {"weights": column < 0, "exposure": column <= 0}.get(role)
-    if bad is not None and bad.any():
+    invalid = column < 0 if role == "weights" else column <= 0
+    if role != "offset" and invalid.any():
+        bound = "at least 0" if role == "weights" else "above 0"
         raise ValueError(
-            f"The {role} {column.name!r} must be {'at least' if role == 'weights' else 'above'} 0, unlike on "
-            f"{on_lines(column.index[bad])}. Correct or remove those rows."
+            f"The {role} {column.name!r} must be {bound}, unlike on "
+            f"{on_lines(column.index[invalid].to_numpy())}. Correct or remove those rows."
         )
     notes.append(f"Took {column.name!r} as the {role}, and not as a feature.")
     return np.log(column) if role == "exposure" else column
 
 
-class _Given(NamedTuple):
-    """The user's wishes, and the decimal marks and delimiter of the whole file."""
-
-    kept: set[str]
-    categorical: set[str]
-    na: list[str] | None
-    decimal: str | None
-    marks: set[str]
-    delimiter: str | None
-
-
-def _typed(
-    name: str, column: Column, lines: np.ndarray, given: _Given, likely: str, notes: list[str]
-) -> Any:
-    """A column as floats or as categories, or None if it is no feature."""
-    longest, subject = pc.max(pc.binary_length(column.text)).as_py(), f"A cell of {name!r}"
-    limits.require_within(
-        limits.CELL_LENGTH, longest, "bytes", subject, "Leave the column out with --drop."
-    )
-    if (unsaved := column.words_like(f"^{re.escape(UNSAVED)}$")).any():
-        raise ValueError(
-            f"The column {name!r} has a formula with no saved value, on line {lines[column.first(unsaved)[0]]}. Open "
-            "the workbook in a spreadsheet, recalculate and save it, or leave the column out with --drop."
-        )
-    missing = meaning.gaps(name, column, given.na, name in given.categorical, notes)
-    numeric = name not in given.categorical and meaning.holds_numbers(column, missing)
-    role: str | None = "numbers" if numeric else "labels"
-    if name not in given.kept:
-        role = meaning.role(
-            name, column, missing, column.values[likely][column.codes] if numeric else None, notes
-        )
-    if role == "numbers":
-        mark = given.decimal or meaning.decimal_mark(
-            name, column, given.marks, given.delimiter, notes
-        )
-        return meaning.numbers(name, column, missing, mark, lines, notes)
-    if role and not numeric and name not in given.categorical and (~column.words & ~missing).any():
-        text = quoted(column.first(column.words & ~missing)[1])
-        notes.append(f"{name!r} mixes numbers with text such as {text}; read it as categories.")
-    return role and meaning.categories(name, column, missing, notes)
-
-
-def _named(sheet: Sheet) -> Sheet:
-    """Tidy the names, which must differ."""
-    limits.require_within(
-        limits.CELL_LENGTH, max(map(len, sheet.names), default=0), "bytes", "A name", "Shorten it."
-    )
-    names = [re.sub(r"^'(.+)'$", r"\1", " ".join(name.split())) for name in sheet.names]
-    if sheet.columns and (
-        twins := [name for name, count in collections.Counter(names).items() if count > 1]
-    ):
-        raise ValueError(f"Two columns are named {quoted(twins[0])}. Rename one.")
-    return sheet._replace(names=names)
-
-
-def _several(items: Any) -> list[str]:
-    return [
-        str(item)
-        for item in (
-            items if isinstance(items, Iterable) and not isinstance(items, str) else [items]
-        )
-    ]
-
-
-def _find(
-    wanted: Sequence[str], names: Collection[str], option: str, joined: bool = True
-) -> list[str]:
-    """The columns that a user means, whatever the case and spacing. Names may be `joined` by commas."""
-    found = []
-    for name in _several(wanted):
-        matches = (
-            [name] if name in names else [other for other in names if fold(other) == fold(name)]
-        )
-        if not matches and joined and "," in name:
-            matches = _find(name.split(","), names, option)
-        elif len(matches) > 1:
-            raise ValueError(
-                f"{option} {name!r} could mean {listing(matches)}. Give the exact spelling."
-            )
-        elif not matches:
-            close = difflib.get_close_matches(name, names, 1)
-            hint = (
-                f"Did you mean {close[0]!r}?"
-                if close
-                else f"The columns are {listing(list(names))}."
-            )
-            encoding = "" if name.isascii() else " If they look misspelt, give --encoding."
-            raise ValueError(f"{option} {name!r} is not a column. {hint}{encoding}")
-        found += matches
-    return found
-
-
-def _complete(
-    columns: dict[str, Any], lines: np.ndarray, drop_missing: bool, notes: list[str]
+def _complete_rows(
+    columns: dict[str, Values], lines: np.ndarray, drop_missing: bool, notes: list[str]
 ) -> pd.DataFrame:
-    bad = {
-        name: x.isna() if isinstance(x, pd.Categorical) else ~np.isfinite(x)
-        for name, x in columns.items()
-    }
-    rows = np.any(list(bad.values()), axis=0)
-    if rows.any():
-        where = (
-            f"in {listing([name for name in bad if bad[name].any()])}, on {on_lines(lines[rows])}"
+    """The columns as a frame. Rows with a gap are an error, unless `drop_missing`."""
+    incomplete = np.zeros(len(lines), bool)
+    with_gaps = []
+    for name, values in columns.items():
+        gaps = values.isna() if isinstance(values, pd.Categorical) else ~np.isfinite(values)
+        if gaps.any():
+            incomplete |= gaps
+            with_gaps.append(name)
+    if not with_gaps:
+        return pd.DataFrame(columns, index=lines)
+    where = f"in {listing(with_gaps)}, on {on_lines(lines[incomplete])}"
+    if not drop_missing or incomplete.all():
+        raise ValueError(
+            f"Values are missing or infinite {where}. Fill them in, leave the columns out with "
+            "--drop, or the rows with --drop-missing. If a label was taken for a missing value, "
+            "list the true marks of one with --na."
         )
-        if not drop_missing or rows.all():
-            raise ValueError(
-                f"Values are missing or infinite {where}. Fill them in, leave the columns out with --drop, or the "
-                "rows with --drop-missing. If a label was taken for a gap, list the true marks of gaps with --na."
-            )
-        notes.append(f"Left out {rows.sum()} of {len(rows)} rows, with values missing {where}.")
-        columns = {
-            k: x[~rows].remove_unused_categories() if isinstance(x, pd.Categorical) else x[~rows]
-            for k, x in columns.items()
-        }
-    return pd.DataFrame(columns, index=lines[~rows])
+    notes.append(f"Left out {incomplete.sum()} of {len(lines)} rows, with values missing {where}.")
+    complete = {}
+    for name, values in columns.items():
+        values = values[~incomplete]
+        if isinstance(values, pd.Categorical):
+            values = values.remove_unused_categories()
+        complete[name] = values
+    return pd.DataFrame(complete, index=lines[~incomplete])

@@ -13,7 +13,8 @@ def read(tmp_path_factory):
 
     def reading(content, target="y", **options):
         if isinstance(content, openpyxl.Workbook):
-            content.save(stream := io.BytesIO())
+            stream = io.BytesIO()
+            content.save(stream)
             content = stream.getvalue()
         file.write_bytes(content if isinstance(content, bytes) else content.encode())
         return read_table(file, target, **options)

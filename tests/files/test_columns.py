@@ -7,7 +7,7 @@ import pytest
 
 @pytest.fixture
 def column(read):
-    """Read these cells as a column beside another feature; give its values, or None if it is left out, and notes."""
+    """Read these cells as one of two features. Give its values (None if left out) and the notes."""
 
     def reading(cells, name="x", sep="\t", **options):
         rows = np.arange(len(cells))
@@ -108,12 +108,14 @@ def test_codes_with_leading_zeros_are_labels(column):
 
 
 @pytest.mark.parametrize(
-    "name", ["id", "Subject", "patient_id", "userID", "participant no.", "PID", "hhid"]
+    "name", ["id", "Subject", "patient_id", "userID", "participant no.", "hhid"]
 )
 def test_a_repeated_id_is_never_a_number(name, column):
     values, notes = column(np.arange(60) // 3, name)
-    assert values is None and "values repeat" in notes
-    assert column(np.arange(60) // 20, name)[0] == [str(i // 20) for i in range(60)]
+    assert values == [str(i // 3) for i in range(60)] and "--numeric" in notes
+    with pytest.raises(ValueError, match=r"200 values that repeat.*--drop.*--categorical"):
+        column(np.arange(600) // 3, name)
+    assert column(np.arange(60) // 3, name, numeric=[name])[0] == list(np.arange(60) // 3)
     assert column(np.arange(60) // 3, name, keep=[name])[0] == list(np.arange(60) // 3)
 
 
@@ -136,3 +138,103 @@ def test_a_measurement_named_like_an_id_is_kept(name, cells, column):
 def test_row_numbers_are_left_out_in_any_order(name, column):
     values, notes = column([4, 2, 7, 1, 3, 6, 5], name)
     assert values is None and repr(name) in notes
+
+
+@pytest.mark.parametrize(
+    "cells", [["AA", "Aa", "aa"], ["A/A", "A/a", "a/a"], ["AaBb", "aabb"], ["Yes", "yes", "no"]]
+)
+def test_letter_case_tells_labels_apart_unless_asked(cells, column):
+    values, notes = column(cells * 2)
+    assert values == cells * 2 and "--ignore-case" in notes
+    assert column(cells * 2, ignore_case=["x"])[0][:2] == [cells[0], cells[0]]
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1", "2", "2-", "3-"],
+        ["1.3", "2-", "2"],
+        ["1", "(2)", "3"],
+        ["(0.12)", "(0.3)"],
+        ["1:10", "1:20", "1:40"],
+        ["1.2.10", "1.3.11"],
+        ["10 mice 20", "12 rats 30"],
+        ["1", "1,3", "2,4", "3"],
+        ["1,2", "1,2,3", "4"],
+    ],
+)
+def test_labels_that_look_like_numbers_or_dates(cells, column):
+    assert column(cells * 3)[0] == cells * 3
+
+
+def test_numeric_settles_what_could_be_labels(column):
+    assert column(["1", "2-", "(3)"], numeric=["x"])[0] == [1, -2, -3]
+    assert column(["1", "1,3", "2,4"], numeric=["x"])[0] == [1, 1.3, 2.4]
+    assert column(["1", "1,3", "2,4"], sep=";")[0] == [1, 1.3, 2.4]
+    with pytest.raises(ValueError, match=r"line 9 has '8-'.*--numeric"):
+        column([*"1234567", "8-"])
+
+
+@pytest.mark.parametrize("odd", [["1", "1,3"], ["3,1", "2"], ["0,5", "2,25"], ["1,5", "2,5"]])
+@pytest.mark.parametrize("sep", [",", "\t", ";"])
+@pytest.mark.parametrize(("cell", "mark"), [("3.125", "."), ("3,125", ",")])
+def test_one_other_column_never_multiplies_by_a_thousand(odd, sep, cell, mark, read):
+    if mark == ",":
+        odd = [text.replace(",", ".") for text in odd]
+    frame = pd.DataFrame({"odd": odd, "x": cell, "y": [1, 2]})
+    content = frame.to_csv(index=False, sep=sep)
+    if (sep, mark) == (",", ","):  # the commas between fields are a second sign
+        assert list(read(content).features.x) == [3125, 3125]
+    elif odd[0] in ("1", "3,1") and mark == "." and sep != ";":
+        assert list(read(content).features.x) == [3.125, 3.125]
+    else:
+        with pytest.raises(ValueError, match="--decimal"):
+            read(content)
+    assert list(read(content, decimal=mark, drop=["odd"]).features.x) == [3.125, 3.125]
+
+
+@pytest.mark.parametrize("na", [-9999, -9999.0, "-9999", "-9999,0", "−9999.00", "-9.999e3"])
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["1.5", "-9999", "-9999.0", "-9,999", "-9999.000", "-9.999E3", "2"],
+        ["1,5", "-9999", "-9999,0", "-9.999", "-9 999,00", "−9999", "2"],
+        ["1,5", "-9999.0", "2"],
+        ["$1.50", "($9,999.00)", "$2"],
+    ],
+)
+def test_na_matches_a_number_however_it_is_spelt(na, cells, column):
+    assert column(cells, sep=";", na=[na], drop_missing=True)[0] == [1.5, 2]
+
+
+def test_na_matches_no_other_reading_of_a_cell(column):
+    assert column(["1.5", "9.999", "9999"], na=[9999], drop_missing=True)[0] == [1.5, 9.999]
+    assert column(["a", "9,0", "b"], na=[9], drop_missing=True)[0] == ["a", "b"]
+
+
+@pytest.mark.parametrize("name", ["patient_id", "No", ""])
+@pytest.mark.parametrize("odd", ["107a", "", "NA", "$107", "x" * 1_000_001], ids=lambda x: x[:5])
+def test_a_column_that_is_left_out_cannot_refuse_the_file(name, odd, read):
+    ids = [odd if i == 107 else i for i in range(100, 130)]
+    frame = pd.DataFrame({name: ids, "x": np.arange(30) % 7, "y": np.arange(30) % 5})
+    table = read(frame.to_csv(index=False))
+    assert list(table.features) == ["x"] and len(table.target) == 30
+
+
+def test_columns_that_are_left_out_may_share_a_name(read):
+    assert list(read("note,x,note,y\n,1,,2\n,3,,5\n").features) == ["x"]
+    assert list(read("note,x,note,y\na,1,b,2\na,3,c,5\n", drop=["note"]).features) == ["x"]
+
+
+@pytest.mark.parametrize("name", ["lines of code", "PID", "person", "employee"])
+def test_a_name_that_could_be_a_quantity_keeps_its_numbers(name, column):
+    for cells in ([31, 4, 18, 77, 52, 9, 120], [1, 2, 3, 4] * 5):
+        values, notes = column(cells, name)
+        assert values == cells and "--categorical" in notes
+
+
+def test_zero_padded_numbers_that_rarely_repeat_are_asked_about(column):
+    cells = ["010", "270", "045", "180", "355", "090", "120"]
+    with pytest.raises(ValueError, match="codes or quantities"):
+        column(cells)
+    assert column(cells, numeric=["x"])[0] == [10, 270, 45, 180, 355, 90, 120]

@@ -6,6 +6,7 @@ import decimal
 import gzip
 import io
 import lzma
+import re
 import subprocess
 import sys
 import zipfile
@@ -13,7 +14,9 @@ import zipfile
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
+from pyarrow import parquet
 
 from gdinfer.files import limits
 
@@ -22,12 +25,14 @@ CSV = FRAME.to_csv(index=False).encode()
 
 
 def written(write):
-    write(stream := io.BytesIO())
+    stream = io.BytesIO()
+    write(stream)
     return stream.getvalue()
 
 
 def zipped(parts):
-    with zipfile.ZipFile(stream := io.BytesIO(), "w") as archive:
+    stream = io.BytesIO()
+    with zipfile.ZipFile(stream, "w") as archive:
         for name, content in parts.items():
             archive.writestr(name, content)
     return stream.getvalue()
@@ -181,6 +186,106 @@ def test_too_many_levels_are_refused_by_their_column(read):
         read("shop,y\n" + rows)
 
 
+@pytest.mark.slow
 def test_reading_and_writing_need_no_jax():
-    code = "import sys, gdinfer, gdinfer.files.export; gdinfer.read_table; sys.exit('jax' in sys.modules)"
+    code = "import sys, gdinfer.files.export, gdinfer.files.reading; sys.exit('jax' in sys.modules)"
     assert subprocess.run([sys.executable, "-c", code]).returncode == 0
+
+
+@pytest.mark.parametrize("rows_per_group", [2, 100])
+def test_parquet_keeps_categories_text_and_nulls(rows_per_group, read):
+    arms = ["placebo", "low", "high"]
+    frame = pd.DataFrame(
+        {
+            "arm": pd.Categorical(arms[::-1] * 2, [*arms, "unused"], ordered=True),
+            "dose": pd.Categorical([10, 2, 1] * 2),
+            "site": ["1", "02", "3.0"] * 2,
+            "answer": ["NA", "", " null", "-", "NA", None],
+            "y": pd.Categorical(["no", "maybe"] * 3, ["no", "maybe"]),
+        }
+    )
+    content = written(lambda stream: frame.to_parquet(stream, row_group_size=rows_per_group))
+    with pytest.raises(ValueError, match=r"missing or infinite in 'answer', on line 7\."):
+        read(content)
+    table = read(content, drop_missing=True)
+    assert table.features.to_dict("list") == frame.iloc[:5, :4].astype(str).to_dict("list")
+    assert list(table.features.arm.cat.categories) == arms
+    assert list(table.features.dose.cat.categories) == ["1", "2", "10"]
+    assert list(table.target.cat.categories) == ["no", "maybe"]
+    assert list(read(content, drop=["answer"], numeric=["site"]).features.site) == [1, 2, 3] * 2
+    assert len(read(content, na=["NA"], drop_missing=True, drop_lines=3).target) == 2
+
+
+def test_parquet_from_other_writers(read):
+    columns = {
+        "kind": pa.DictionaryArray.from_arrays([1, 0, 0], ["z", "a"]),
+        "single": pa.array([-999.9, 0.5, 1.5], pa.float32()),
+        "list": [[1], [1], []],
+        "bytes": [b"\xff", b"a", b"a"],
+        "stamp": pa.array([0, 0, 1], pa.timestamp("s", "UTC")),
+        "y": [1, 2, 3],
+    }
+    content = written(lambda stream: parquet.write_table(pa.table(columns), stream))
+    features = read(content, drop=["bytes"]).features
+    assert list(features) == ["kind", "single"] and list(features.kind.cat.categories) == ["z", "a"]
+    assert list(read(content, na=[-999.9], drop_missing=True).target) == [2, 3]
+
+
+def test_parquet_numbers_stored_as_text_are_asked_about(read):
+    numbers = [1.5, 7.25, 3.0, 9.5, 2.75, 4.0, 8.5]
+    content = written(pd.DataFrame({"x": list(map(str, numbers)), "y": numbers}).to_parquet)
+    with pytest.raises(ValueError, match="--numeric"):
+        read(content)
+    assert list(read(content, numeric=["x"]).features.x) == numbers
+
+
+@pytest.mark.parametrize("index", [pd.RangeIndex(2000, 2003), pd.Index([2000, 2001, 2005])])
+def test_the_index_of_a_saved_frame_is_a_column_if_it_has_a_name(index, read):
+    assert list(read(written(FRAME.set_axis(index).to_parquet)).features) == ["x"]
+    features = read(written(FRAME.set_axis(index.rename("year")).to_parquet)).features
+    assert list(features) == ["year", "x"] and list(features.year) == list(index)
+
+
+def with_prefixes(part):
+    if b"<sheetData" not in part:
+        return part
+    return re.sub(rb"<(/?)(?=\w)", rb"<\1s:", part).replace(b"xmlns=", b"xmlns:s=")
+
+
+XML_SPELLINGS = {
+    "prefixes": with_prefixes,
+    "single quotes": lambda part: part.replace(b'"', b"'") if b"<sheetData" in part else part,
+    "other names of parts": lambda part: part.replace(b"workbook.xml", b"book.xml"),
+}
+
+
+@pytest.mark.parametrize("name", XML_SPELLINGS)
+def test_a_workbook_reads_alike_however_its_xml_is_spelt(name, read):
+    made = book(["g", "f", "y"], ["p", "=1+1", 1], [None, 3, 2], merged=["A2:A3"])
+    made.active.row_dimensions[3].hidden = True
+    archive = zipfile.ZipFile(io.BytesIO(written(made.save)))
+    respell = XML_SPELLINGS[name]
+    content = zipped(
+        {
+            respell(part.encode()).decode(): respell(archive.read(part))
+            for part in archive.namelist()
+        }
+    )
+    with pytest.raises(ValueError, match="'f' has a formula with no saved value, on line 2"):
+        read(content)
+    table = read(content, drop=["f"])
+    assert list(table.features.g) == ["p", "p"] and "hidden rows" in " ".join(table.notes)
+
+
+def test_merged_cells_are_found_in_a_large_sheet(read, monkeypatch):
+    monkeypatch.setattr("gdinfer.files.workbook._SMALL_SHEET", 0)
+    made = book(["x", "y"], [5, 1], [None, 2], merged=["A2:A3"])
+    assert list(read(made).features.x) == [5, 5]
+    for option in ({"fill_merged": False}, {"as_written": True}):
+        with pytest.raises(ValueError, match="missing or infinite in 'x', on line 3"):
+            read(made, **option)
+
+
+def test_an_identifier_of_unsaved_formulas_is_left_out(read):
+    made = book(["id", "x", "y"], ["=ROW()", 1, 2], ["=ROW()", 3, 5])
+    assert list(read(made).features) == ["x"]

@@ -19,7 +19,8 @@ DELIMITERS = st.sampled_from(",;|\t ")
 
 
 def written(rows, **dialect):
-    csv.writer(stream := io.StringIO(), **dialect).writerows([("g", "x", "y"), *rows])
+    stream = io.StringIO()
+    csv.writer(stream, **dialect).writerows([("g", "x", "y"), *rows])
     return stream.getvalue()
 
 
@@ -50,6 +51,7 @@ def test_any_money_format_gives_back_the_amount(read, cents, marks, unit, negati
         size = unit.format(f"{abs(amount) / 100:,.2f}".translate(str.maketrans(",.", marks)))
         return negative.format(size) if amount < 0 else size
 
+    cents = [*cents, 125]  # brackets on every cell need not be signs
     table = read(written([("k", shown(amount), 1) for amount in cents]))
     assert list(table.features.x) == [amount / 100 for amount in cents]
 

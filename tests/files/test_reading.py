@@ -47,15 +47,15 @@ SAVED = {
         "sep=;\n" + CLEAN.to_csv(index=False, sep=";", decimal=",").replace("1234", "1.234"),
         "decimal marks",
     ),
-    "thousands": (TEXT.replace("1234.5", '"1,234.5"').replace("-2", "−2"), None),
-    "full width": (TEXT.replace("7.5", "７．５"), None),
+    "thousands": (TEXT.replace("1234.5", '"1,234.5"').replace("-2", "−2"), "'−2.25' as -2.25"),
+    "full width": (TEXT.replace("7.5", "７．５"), "as 7.5"),
     "title": ("Net Yield,,\n\n" + TEXT, "line 1, above the header"),
     "empty rows": (HEADER + ",,\n\n" + "".join(ROWS), "lines 2, 3: empty"),
     "second header": (HEADER + ROWS[0] + HEADER + "".join(ROWS[1:]), "line 3"),
     "footer": (TEXT + "Source: survey\n", "line 10"),
-    "total": (TEXT + "1261.625,Total,23.75\n", "sum of the others"),
+    "total": (TEXT + "1261.625,Total,23.75\n", "line 10: a total"),
     "spaces": (TEXT.replace("Köln,", " Köln , "), None),
-    "case of a label": (TEXT.replace("3.0,Köln", "3.0,KÖLN"), "read 'KÖLN' as 'Köln'"),
+    "spaces in one cell": (TEXT.replace("3.0,Köln", "3.0,Köln "), "merged labels"),
     "row names": (CLEAN.to_csv(), "row names"),
     "write.table": (CLEAN.to_csv(sep=" ", index_label=False), "row names"),
     "id": (CLEAN.assign(patientID=np.arange(8)[::-1] * 7).to_csv(index=False), "identifier"),
@@ -78,7 +78,7 @@ REFUSED = {
     "no rows": (HEADER, "no rows"),
     "no header": ("1,2\n3,4\n", "no header"),
     "no target": (TEXT.replace("Net", "Gross"), "not a column"),
-    "twins": (TEXT.replace("city", "größe"), "Two columns"),
+    "same name": (TEXT.replace("city", "größe"), "Two columns"),
     "ragged": (TEXT + "1,Köln,2,3\n", "Line 10 has 4 fields"),
     "typo": (TEXT.replace("7.5", "7.5kg"), "line 7 has '7.5kg'"),
     "missing": (TEXT.replace("7.5", "NA"), "in 'größe', on line 7"),
@@ -116,11 +116,3 @@ def test_options_settle_what_is_ambiguous(tmp_path):
 
 def test_serial_dates_are_pointed_out(tmp_path):
     assert "serial dates" in read("sold,Net Yield\n44201,1\n44206,2\n", tmp_path).notes[0]
-
-
-def test_short_labels_keep_their_case(tmp_path):
-    assert list(read("gene,Net Yield\nAA,1\nAa,2\naa,3\n", tmp_path).features.gene) == [
-        "AA",
-        "Aa",
-        "aa",
-    ]

@@ -6,11 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-A, B, Y = (
-    [4.5, 1.25, 9.0, 3.5, 7.75, 2.0, 6.5, 8.25],
-    [12, 30, 17, 41, 26, 19, 33, 25],
-    [70, 52, 95, 61, 88, 43, 79, 66],
-)
+A = [4.5, 1.25, 9.0, 3.5, 7.75, 2.0, 6.5, 8.25]
+B = [12, 30, 17, 41, 26, 19, 33, 25]
+Y = [70, 52, 95, 61, 88, 43, 79, 66]
 FRAME = pd.DataFrame({"a": A, "b": B, "y": Y})
 
 
@@ -23,11 +21,13 @@ def text(*rows):
 
 
 def saved(**options):
-    np.savetxt(stream := io.StringIO(), FRAME, **options)
+    stream = io.StringIO()
+    np.savetxt(stream, FRAME, **options)
     return stream.getvalue()
 
 
-CSV, SPACED = lines(), lines(" ")
+CSV = lines()
+SPACED = lines(" ")
 LAYOUTS = {
     "savetxt": saved(header="a b y"),
     "savetxt with commas": saved(header="a,b,y", delimiter=","),
@@ -64,8 +64,11 @@ LAYOUTS = {
     "units": text(CSV[0], "(kg),m2,%", *CSV[1:]),
     "questions": text(CSV[0], "How heavy?,How old?,Score", *CSV[1:]),
     "fence": text("```", *CSV, "```"),
-    "unlabelled sum": text(*CSV, f"{sum(A)},{sum(B)},{sum(Y)}"),
-    "unlabelled mean": text(*CSV, f"{np.mean(A):.2f},{np.mean(B):.2f},{np.mean(Y):.2f}"),
+    "units with digits": text(CSV[0], "10^9/L,1/s,x10³/µL", *CSV[1:]),
+    "a scale and a unit": text(CSV[0], "U/L,0-10,100 g", *CSV[1:]),
+    "one unit": text(CSV[0], "-,,kg", *CSV[1:]),
+    "no units": text(CSV[0], "-,-,-", *CSV[1:]),
+    "questions and units": text(CSV[0], "Weight of calf,Age of cow,Score", "kg,kg,-", *CSV[1:]),
     "total among numbers": text(*CSV, f"Total,{sum(B)},{sum(Y)}"),
 }
 
@@ -134,7 +137,10 @@ def summary(label, rows, how=(np.sum, np.sum, np.sum)):
     return ",".join([label, *(f"{f(x[rows]):.1f}" for f, x in zip(how, (A, B, Y), strict=True))])
 
 
-ALL, FIRST, LAST, MEANS = slice(8), slice(4), slice(4, 8), [np.mean] * 3
+ALL = slice(8)
+FIRST = slice(4)
+LAST = slice(4, 8)
+MEANS = [np.mean] * 3
 TOTALS = {
     "sums and means": [*NAMED, summary("Total", ALL, (np.mean, np.sum, np.sum))],
     "several": [
@@ -143,10 +149,9 @@ TOTALS = {
         summary("Average", ALL, MEANS),
         summary("Max", ALL, [np.max] * 3),
     ],
-    "weighted": [*NAMED, "Total,5.9,27.7,73.1"],
     "on top": [NAMED[0], summary("All farms", ALL), *NAMED[1:]],
-    "unknown label": [*NAMED, summary("Europe", ALL)],
-    "unknown label in the middle": [*NAMED[:4], summary("World", ALL), *NAMED[4:]],
+    "rounded means": [*NAMED, "Average,5.34,25.38,69"],
+    "a ratio among sums": [*NAMED, f"Total,5.9,{sum(B)},{sum(Y)}"],
     "described": [*NAMED, *FRAME.describe().to_csv(header=False).splitlines()],
     "mean and its error": [*NAMED, summary("Mean", ALL, MEANS), "SEM,1.0,3.3,6.2", "N,8,8,8"],
     "German": [*NAMED[:5], summary("p Ergebnis", FIRST), *NAMED[5:], summary("q Ergebnis", LAST)],
@@ -235,3 +240,81 @@ def test_what_lies_beyond_the_sample_is_read_alike(read):
     rows[15_000] = '"r, s",0.5,-1'
     table = read(text("g,x,y", *rows[:9000], "", "g,x,y", *rows[9000:], "Source: made up"))
     assert len(table.target) == 20_000 and list(table.features.loc[15_004]) == ["r, s", 0.5]
+
+
+DOUBTFUL = {
+    "a weighted total": ([*NAMED, "Total,5.9,27.7,73.1"], 10),
+    "an unknown label": ([*NAMED, summary("Europe", ALL)], 10),
+    "an unknown label in the middle": ([*NAMED[:4], summary("World", ALL), *NAMED[4:]], 5),
+    "no label": ([*CSV, f"{sum(A)},{sum(B)},{sum(Y)}"], 10),
+}
+
+
+@pytest.mark.parametrize("name", DOUBTFUL)
+def test_a_label_without_the_sums_or_sums_without_a_label_are_asked_about(name, read):
+    rows, line = DOUBTFUL[name]
+    with pytest.raises(ValueError, match=f"--drop-lines {line} .* --keep-lines {line} "):
+        read(text(*rows))
+    assert list(read(text(*rows), drop_lines=line).target) == Y
+    assert list(read(text(*rows), keep_lines=line).target.index) == list(range(2, 11))
+
+
+def test_one_column_of_numbers_can_show_a_total(read):
+    rows = [f"{'pq'[i % 2]},{y}" for i, y in enumerate(Y)]
+    assert list(read(text("g,y", *rows, f"All farms,{sum(Y)}")).target) == Y
+
+
+def test_a_total_is_found_past_a_row_whose_name_is_like_one(read):
+    rows = [NAMED[0], "All Saints" + NAMED[1][1:], *NAMED[2:8], "Max" + NAMED[8][1:]]
+    table = read(text(*rows, summary("Total", ALL), summary("Mean", ALL, MEANS)))
+    assert list(table.target) == Y
+
+
+@pytest.mark.parametrize("rate", [0.01, 0.03, 0.1])
+@pytest.mark.parametrize("label", [None, "Total Recall", "All Saints"])
+def test_rare_features_lose_no_row(rate, label, read):
+    rng = np.random.default_rng(0)
+    for _ in range(10):
+        frame = pd.DataFrame(rng.poisson(rate, (60, 20))).add_prefix("gene")
+        frame["y"] = rng.integers(2, size=60)
+        if label:
+            frame["g"] = ["p"] * 59 + [label]
+        assert len(read(frame.to_csv(index=False)).target) == 60
+
+
+@pytest.mark.parametrize("label", ["* p", "†q", "Note: late", "Source: well", "# 2", "(c) none"])
+@pytest.mark.parametrize("gap", [[], [""]])
+def test_a_full_row_is_no_footnote(label, gap, read):
+    assert list(read(text(*NAMED, *gap, f"{label},1.5,20,60")).target) == [*Y, 60]
+    labels = read(text("g,h,y", "p,r,yes", "q,s,no", *gap, f"{label},r,no"))
+    assert list(labels.features.g) == ["p", "q", label]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        [*NAMED, "* p,,,60"],
+        [*NAMED, "", "New York,1.5,,"],
+        [*NAMED, "r,,,"],
+        [*NAMED[:4], "New York,,,", *NAMED[4:]],
+        [NAMED[0], "r,NA,NA,NA", *NAMED[1:]],
+    ],
+)
+def test_a_row_with_gaps_is_left_out_only_on_request(rows, read):
+    with pytest.raises(ValueError, match="Values are missing"):
+        read(text(*rows))
+    assert list(read(text(*rows), drop_missing=True).target) == Y
+
+
+@pytest.mark.parametrize(
+    "first", ["r,absent,absent,absent", "r,n/d,n/d,n/d", "p,lost,refused,ill", "r,5 kg,3 m,1 s"]
+)
+def test_a_first_row_of_words_is_not_taken_for_units(first, read):
+    with pytest.raises(ValueError, match=r"line 2 has .*--drop-lines"):
+        read(text(NAMED[0], first, *NAMED[1:]))
+
+
+def test_a_label_that_spells_the_target_makes_no_header(read):
+    assert list(read(",g,y\nr1,p,y\nr2,q,n\nr3,p,n\n").target) == ["y", "n", "n"]
+    with pytest.raises(ValueError, match="'y' is not a column"):
+        read("x,answer\n1,n\n2,n\n3,y\n4,n\n")
