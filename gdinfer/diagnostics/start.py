@@ -1,6 +1,5 @@
 """The checks of where a run starts, and of the data and the descent that it goes on with."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -64,21 +63,6 @@ def start_flags(
         flags |= _head_flags(descent, len(A))
     if held_out:
         flags |= raised(_has_many_outputs(descent, *A.shape), Flag.MANY_OUTPUTS)
-    return flags
-
-
-def fingerprint_of(A: Array) -> Array:
-    """A few numbers by which a `State` knows its A."""
-    rows = np.linspace(0, len(A) - 1, 8).astype(int)
-    return jax.lax.stop_gradient(A[rows] @ fixed_signs(A.shape[1], A.dtype))
-
-
-def handover_flags(descent: Descent, data: Data, fingerprint: Array, *, linearised: bool) -> Array:
-    """The flags of the descent and the data with which a state goes on."""
-    gap = jnp.abs(fingerprint_of(data.A) - fingerprint).max()
-    flags = raised(gap > 1e-3 * jnp.abs(fingerprint).max(), Flag.OTHER_DATA)
-    if linearised:
-        flags |= _head_flags(descent, len(data.A))
     return flags
 
 

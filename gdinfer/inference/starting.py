@@ -9,8 +9,9 @@ from gdinfer.descent.description import Clock, Descent
 from gdinfer.descent.inputs import Data
 from gdinfer.descent.step import carried_parameters, initial_position, restarted_position
 from gdinfer.descent.update import rule_name
+from gdinfer.diagnostics.handover import fingerprint_of, handover_flags
 from gdinfer.diagnostics.monitor import Monitor
-from gdinfer.diagnostics.start import fingerprint_of, handover_flags, start_flags
+from gdinfer.diagnostics.start import start_flags
 from gdinfer.inference.method import Method
 from gdinfer.inference.state import State
 from gdinfer.intervals.debiasing import Geometry, residual_freedom
