@@ -35,6 +35,7 @@ class Flag(enum.IntFlag):
         OPTIMIZER_JUMPS: Set with UPDATE_JUMPS where the optimiser is the cause.
         NEEDS_SIZE: State evolution met an update that depends on n, and was not told n.
         OTHER_DATA: A `State` was given another A than it started with.
+        OTHER_RESPONSES: A `State` was given another y than it has been trained on.
         MEMORY_FULL: A traced `step` went past the end of an exact memory.
         NOT_INDEPENDENT: With folds, A does not look like independent entries of variance 1/n, and
             no `design` was given. The risk still holds.
@@ -68,6 +69,7 @@ class Flag(enum.IntFlag):
     MEMORY_FULL = 2**24
     NOT_INDEPENDENT = 2**25
     MANY_OUTPUTS = 2**26
+    OTHER_RESPONSES = 2**27
 
 
 UNSTABLE = Flag.DIVERGED | Flag.OSCILLATING
@@ -190,6 +192,12 @@ CAUSES = ERRORS | {
         "The head has too many numbers, relative to the samples, to count as known, so the risk "
         "would be too low. Pass folds=10, which takes a head of any size. Or keep it under m/40 or "
         "sqrt(m) numbers, or freeze it with head_rate=0."
+    ),
+    Flag.OTHER_RESPONSES: (
+        "This state was trained on another y. If the new y was made from a fit to these rows, as "
+        "in self-distillation, the risk is too low and the intervals are wrong. Pass the same y "
+        "throughout, and transform it inside the loss if need be; a dict can hold several "
+        "responses. For new responses, start anew."
     ),
     Flag.MEMORY_FULL: (
         'A state with memory="exact" has room for the steps of its Descent only, and cannot grow '
