@@ -12,7 +12,7 @@ from scipy import stats
 import gdinfer as gi
 from gdinfer.plots.labels import short_labels
 from gdinfer.plots.quantities import median_width
-from tests.support import assert_mean, seed
+from tests.support import assert_mean, data, seed
 
 # The wide ones are of a softmax with two outputs, and keep the steps 5, 10 and 12.
 PATH, THEORY, STUDY, WIDE_PATH, WIDE_THEORY, WIDE_STUDY = (
@@ -273,3 +273,18 @@ def test_different_names_always_get_different_labels():
         labels = short_labels(names)
         assert len(set(labels)) == len(set(names)) == len(set(zip(names, labels, strict=True)))
         assert max(map(len, labels)) <= 42
+
+
+def test_a_path_from_folds_with_random_effects():
+    A, y, _ = data(m=30, n=40)
+    descent = gi.Descent(gi.losses.squared(), steps=3, step_size=0.1)
+    path = gi.infer(descent, A, y, folds=3, design=gi.Correlated())
+    intervals = path.intervals(bias=1.0)
+    axes = Figure().subplots(1, 4)
+    np.testing.assert_allclose(gi.plots.risk(path, ax=axes[0]).lines[1].get_ydata(), path.risk)
+    gi.plots.theory(THEORY, path, ax=axes[1])
+    np.testing.assert_allclose(axes[1].lines[1].get_ydata(), path.risk)
+    assert "random effects" in gi.plots.width(intervals, ax=axes[2]).get_ylabel()
+    assert "random effects" in gi.plots.coefficients(intervals, ax=axes[3]).get_xlabel()
+    with pytest.raises(ValueError, match="has no rho: with folds="):
+        gi.plots.onsager(path, "rho")

@@ -1,13 +1,13 @@
 """Checks and conversions of the arguments of `replicate`."""
 
 import dataclasses
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from gdinfer._arguments import numeric, positive, require_finite
+from gdinfer._arguments import count, numeric, positive, require_finite
 from gdinfer._devices import to_host
 from gdinfer._functions import Function, as_function, vector_lengths
 from gdinfer._reporting import warn
@@ -15,8 +15,9 @@ from gdinfer._sampling import Sampler
 from gdinfer._types import Numeric
 from gdinfer.descent import Descent
 from gdinfer.descent.inputs import coefficients, vector_or_sampler
-from gdinfer.experiments.replication import Experiment
+from gdinfer.experiments.replication import Experiment, shapes_after_start
 from gdinfer.experiments.truth import RowLaw
+from gdinfer.folds.labels import Folds
 from gdinfer.intervals.debiasing import residual_freedom
 from gdinfer.intervals.designs import Correlated
 from gdinfer.models import is_linear
@@ -31,12 +32,13 @@ def require_same_for_all_rows(function: Function, role: str) -> None:
 
 
 def checked_signal(signal: ArrayLike) -> Array:
-    if callable(signal):
+    checked = vector_or_sampler(signal, "signal")
+    if isinstance(checked, Function):
         raise TypeError(
             "signal must be an array here, since it fixes the number of features and the values "
             "that the intervals should cover. Draw it first."
         )
-    return vector_or_sampler(signal, "signal")
+    return checked
 
 
 def checked_init(
@@ -61,6 +63,20 @@ def checked_start(start: Callable[..., object] | None, **fixed_by_state: object)
             "gdinfer.spectral_start inside your function, and not to replicate."
         )
     return as_function(start, "start, which makes a State of (A, y, key),")
+
+
+def checked_folds(folds: Folds | None, rows: int) -> int | tuple[Hashable, ...] | None:
+    """The folds in a form that can be static under `jit`. `infer` checks the labels themselves."""
+    if folds is None:
+        return None
+    if np.shape(folds) == (rows,):
+        return tuple(np.asanyarray(folds).tolist())
+    if np.ndim(folds) != 0 or count(folds, "folds", 2) > rows:
+        raise ValueError(
+            f"folds must be a number from 2 to n_samples, which is {rows}, or one label for each "
+            "of those rows."
+        )
+    return count(folds, "folds")
 
 
 def checked_coordinates(coordinates: Sequence[int], n: int) -> np.ndarray:
@@ -126,20 +142,34 @@ def checked_strength(strength: ArrayLike | str | None) -> Numeric | None:
     return None
 
 
-def with_bias_source(experiment: Experiment, estimate: bool) -> Experiment:
-    """Decide where the intervals get their bias from, and warn if there can be no intervals."""
+def with_intervals(experiment: Experiment, estimate_strength: bool) -> Experiment:
+    """Decide what the intervals rest on, and warn if there can be none."""
+    if experiment.start is None:
+        shape = (experiment.n_samples, len(experiment.signal))
+        freedom = residual_freedom(experiment.assume, shape, experiment.descent.intercept)
+        held_out = experiment.debias == "held_out"
+    else:
+        _, path = shapes_after_start(experiment)
+        freedom = path.freedom
+        held_out = path.debias == "held_out"
+    if freedom == 0 and not held_out:
+        warn(
+            "With an unknown covariance and no more samples than parameters, the study has the "
+            "risk only. For intervals that hold on average over the coefficients, run with "
+            'folds=10 or debias="held_out".'
+        )
+        return experiment
+    experiment = dataclasses.replace(experiment, random_effects=freedom == 0)
+    return _with_bias_source(experiment, estimate_strength)
+
+
+def _with_bias_source(experiment: Experiment, estimate_strength: bool) -> Experiment:
     descent = experiment.descent
     n = len(experiment.signal)
     signal = to_host(experiment.signal).reshape(n, -1)
     columns = signal.shape[1]
     outputs = descent.outputs or 1
-    if residual_freedom(experiment.assume, (experiment.n_samples, n), descent.intercept) == 0:
-        warn(
-            "With an unknown covariance, intervals need more samples than parameters. "
-            "The study has the risk only."
-        )
-        return experiment
-    if estimate:
+    if estimate_strength:
         return dataclasses.replace(experiment, bias_source="estimate")
     if experiment.bias is not None:
         return dataclasses.replace(experiment, bias_source="bias")

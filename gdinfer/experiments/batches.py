@@ -15,7 +15,7 @@ from gdinfer._devices import device_bytes, require_bytes, to_host
 from gdinfer._functions import Function
 from gdinfer._recording import Recording
 from gdinfer._types import Numeric, PyTree
-from gdinfer.experiments.replication import Experiment, draw_data, replication, run_from_start
+from gdinfer.experiments.replication import Experiment, replication, shapes_after_start
 from gdinfer.inference.footprint import run_bytes
 from gdinfer.onsager.memory import plan
 
@@ -52,21 +52,21 @@ def _tree_bytes(shapes: PyTree) -> int:
 
 
 def _engine_bytes(experiment: Experiment, recording: Recording) -> int:
-    descent = experiment.descent
-    if experiment.start is None:
-        memory = plan(experiment.memory, descent)
-        m = experiment.n_samples
-        n = len(experiment.signal)
-        dtype = experiment.signal.dtype
-        return run_bytes(descent, m, n, dtype, experiment.assume, memory, recording)
-
-    def run(key: Array) -> PyTree:
-        return run_from_start(experiment, *draw_data(experiment, key), key)
-
-    # Only the user's state tells which engine runs. A step holds the state, its successor and
-    # about as much again in intermediate results.
-    state, path = jax.eval_shape(run, jax.random.key(0, impl=experiment.key_kind))
-    return 3 * _tree_bytes(state) + _tree_bytes(path)
+    if experiment.start is not None:
+        # A step holds the state, its successor, and about as much again in intermediate results.
+        state, path = shapes_after_start(experiment)
+        return 3 * _tree_bytes(state) + _tree_bytes(path)
+    folds = experiment.folds
+    return run_bytes(
+        descent=experiment.descent,
+        m=experiment.n_samples,
+        n=len(experiment.signal),
+        dtype=experiment.signal.dtype,
+        design=experiment.assume,
+        memory=plan(experiment.memory, experiment.descent) if folds is None else None,
+        recording=recording,
+        folds=len(set(folds)) if isinstance(folds, tuple) else folds,
+    )
 
 
 def replication_bytes(experiment: Experiment) -> int:

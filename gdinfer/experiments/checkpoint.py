@@ -78,6 +78,10 @@ def _digest(tree: PyTree) -> str:
     return digest.hexdigest()
 
 
+def _text_digest(value: object) -> str:
+    return hashlib.sha256(repr(value).encode()).hexdigest()
+
+
 def settings_of(experiment: Experiment) -> Settings:
     """What must be equal for two runs to share a checkpoint.
 
@@ -95,6 +99,7 @@ def settings_of(experiment: Experiment) -> Settings:
     )
     memory = experiment.memory
     metrics = experiment.metrics
+    folds = experiment.folds
     return {
         "descent": _digest(update),
         "model": _digest(experiment.model),
@@ -116,6 +121,8 @@ def settings_of(experiment: Experiment) -> Settings:
         "outputs": descent.outputs,
         "head": _digest((descent.head_values, descent.head_rate)) if descent.head_values else None,
         "metrics": [*sorted(metrics), _digest(metrics)] if metrics else None,
+        "folds": _text_digest(folds) if isinstance(folds, tuple) else folds,
+        "debias": None if experiment.debias == "residuals" else experiment.debias,
         "start": None if experiment.start is None else _digest(experiment.start),
     }
 
@@ -213,9 +220,11 @@ class Checkpoint:
         if not self.progress.fits(batch):
             raise _archive.damaged(self.file, "its arrays do not have the shapes of this study")
         same = {}
+        # A function that jumps can turn rounding into a real gap, in the odd replication. Metrics
+        # may jump, and so may the loss and the update under folds, which a start can have too.
+        descent_may_jump = self.settings["folds"] is not None or self.settings["start"] is not None
         for name, agrees in _agreement(self.progress, batch).items():
-            # A function that jumps can turn rounding into a real gap, in the odd replication.
-            may_jump = name == "metric_truths" or self.settings.get("folds") is not None
+            may_jump = descent_may_jump or name == "metric_truths"
             same[name] = agrees.mean() >= (0.5 if may_jump else 1)
         if all(same.values()):
             return self.progress

@@ -5,24 +5,9 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from gdinfer._flags import SPOILS_INTERVALS
-from gdinfer._kernels import quotient, root
 from gdinfer.inference.path import Path
-
-
-def _statistics(path: Path) -> tuple[Array, Array]:
-    """The (T, n) χ² statistics of `Path.feature_pvalues`, and their (T,) degrees of freedom."""
-    if path.outputs is None:
-        squares = jnp.where(path.debiased == 0, 0, path.debiased / path.sigma[:, None]) ** 2
-        rank = jnp.ones(len(squares), int)
-    else:
-        unit = quotient(1, path.sigma)[..., None]
-        values, vectors = jnp.linalg.eigh(unit * path.covariance * unit.mT)
-        kept = values > 30 * jnp.finfo(values.dtype).eps * values[:, -1:]
-        whiten = unit * vectors * quotient(1, root(jnp.where(kept, values, 0)))[:, None]
-        squares = ((path.debiased @ whiten) ** 2).sum(-1)
-        rank = jnp.maximum(kept.sum(-1), 1)
-    return squares / path.scale[None] ** 2, rank
+from gdinfer.intervals.evidence import Evidence
+from gdinfer.intervals.pvalues import _spoiling_flags, _statistics
 
 
 def _critical_values(level: float, outputs: int, freedom: int | None) -> np.ndarray:
@@ -48,10 +33,12 @@ def rejection_rates(path: Path, signal: Array, level: float) -> tuple[Array, Arr
     Returns:
         Two arrays of shape (T,), which are NaN where no such feature has a p-value.
     """
-    statistics, rank = _statistics(path)
-    critical = jnp.asarray(_critical_values(level, path.outputs or 1, path.freedom), signal.dtype)
-    critical = critical[rank - 1][:, None]
-    tested = ~jnp.isnan(statistics + critical) & (path.flags & SPOILS_INTERVALS == 0)[:, None]
+    evidence = Evidence.of(path)
+    statistics, rank = _statistics(evidence)
+    by_rank = _critical_values(level, path.outputs or 1, evidence.freedom)
+    critical = jnp.asarray(by_rank, signal.dtype)[rank.astype(int) - 1][:, None]
+    holds = path.flags & _spoiling_flags(evidence) == 0
+    tested = holds[:, None] & ~jnp.isnan(statistics) & ~jnp.isnan(critical)
     rejected = tested & (statistics > critical)
     has_effect = (signal != 0).reshape(len(signal), -1).any(1)
     groups = jnp.stack([~has_effect, has_effect], 1).astype(signal.dtype)

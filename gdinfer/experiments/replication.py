@@ -1,19 +1,25 @@
 """One replication: draw data on the device, infer, and keep only summaries."""
 
 import dataclasses
+from collections.abc import Hashable
 from typing import Literal
 
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
+from gdinfer._devices import no_mesh
 from gdinfer._functions import Function, static
 from gdinfer._sampling import sample
+from gdinfer._steps import step_numbers
 from gdinfer._types import Numeric, PyTree
 from gdinfer.descent import Descent
 from gdinfer.experiments.rejections import rejection_rates
 from gdinfer.experiments.truth import RowLaw, fresh_rows, index_covariance, true_bias
+from gdinfer.inference.method import Debias
 from gdinfer.inference.path import Path
 from gdinfer.inference.run import advance, infer
 from gdinfer.inference.state import State
@@ -35,6 +41,9 @@ class Experiment:
     Attributes:
         design: The law of a row of A, or None if that has a name.
         design_name: That name.
+        folds: A number, or a tuple of labels.
+        debias: The way of debiasing, which is "residuals" by default.
+        random_effects: Whether the intervals take the other coefficients as random effects.
         key_data: The study's random key, as plain numbers that can be sent to every process.
         key_kind: The name of its generator.
         bias_source: Where the intervals get their bias from: the given "bias", the given signal
@@ -54,22 +63,25 @@ class Experiment:
     coordinates: Numeric
     key_data: Array
     key_kind: str = static()
-    bias_source: BiasSource | None = static()
+    bias_source: BiasSource | None = static(None)
+    random_effects: bool = static(False)
     design_name: str | None = static()
     n_samples: int = static()
     test_samples: int = static()
     level: float = static()
+    folds: int | tuple[Hashable, ...] | None = static()
+    debias: Debias = static()
     memory: int | str | None = static()
     record: int | None = static()
 
 
-def draw_data(experiment: Experiment, key: Array) -> tuple[Array, PyTree]:
+def _draw_data(experiment: Experiment, key: Array) -> tuple[Array, PyTree]:
     """One data set: A of shape (m, n), and its responses."""
     design = experiment.design_name or experiment.design
     return experiment.model.sample(key, experiment.signal, experiment.n_samples, design)
 
 
-def run_from_start(experiment: Experiment, A: Array, y: PyTree, key: Array) -> tuple[State, Path]:
+def _run_from_start(experiment: Experiment, A: Array, y: PyTree, key: Array) -> tuple[State, Path]:
     """Descend from the state that the user's `start` makes of this data set."""
     assert experiment.start is not None
     state = experiment.start(A, y, key)
@@ -82,13 +94,28 @@ def run_from_start(experiment: Experiment, A: Array, y: PyTree, key: Array) -> t
     return advance(experiment.descent, state, A, y, record=experiment.record)
 
 
+def shapes_after_start(experiment: Experiment) -> tuple[State, Path]:
+    """The last state and the path of a run from the user's `start`, with shapes for arrays.
+
+    Nothing else tells which engine and which design that state was given.
+    """
+
+    def run(key: Array) -> tuple[State, Path]:
+        A, y = _draw_data(experiment, key)
+        return _run_from_start(experiment, A, y, key)
+
+    with no_mesh():
+        return jax.eval_shape(run, jax.random.key(0, impl=experiment.key_kind))
+
+
 def _run(experiment: Experiment, A: Array, y: PyTree, init_key: Array, run_key: Array) -> Path:
     if experiment.start is not None:
-        return run_from_start(experiment, A, y, run_key)[1]
+        return _run_from_start(experiment, A, y, run_key)[1]
     init = experiment.init
     if isinstance(init, Function):
         shape = (len(experiment.signal), *experiment.descent.prediction_shape)
         init = sample(init, init_key, shape, A.dtype, "init")
+    folds = experiment.folds
     return infer(
         experiment.descent,
         A,
@@ -96,6 +123,8 @@ def _run(experiment: Experiment, A: Array, y: PyTree, init_key: Array, run_key: 
         init=init,
         design=experiment.assume,
         key=run_key,
+        folds=np.asarray(folds) if isinstance(folds, tuple) else folds,
+        debias=experiment.debias,
         memory=experiment.memory,
         record=experiment.record,
     )
@@ -134,7 +163,7 @@ def _intervals(experiment: Experiment, path: Path, A: Array, y: PyTree) -> Inter
     bias = true_bias(path, signal, experiment.design)
     if bias[0].size > 1:
         return path.intervals(level, bias=bias)
-    strength = experiment.strength
+    strength: ArrayLike | None = experiment.strength
     if strength is None:
         strength = jnp.sqrt(index_covariance(experiment.design, signal, signal)[0, 0])
     sign = jnp.where(bias[:, 0, 0] < 0, -1, 1)
@@ -175,14 +204,14 @@ def replication(experiment: Experiment, number: Array) -> dict[str, Array]:
 
     Returns:
         Its row of each (B, T, ...) field of a `Study`, under that field's name. Metrics are stacked
-        as (T, metrics), in the order of their names. Beside these, "steps" is (T,), and "covered"
+        as (T, metrics), in the order of their names. In addition, "steps" is (T,), and "covered"
         is a mask of shape (T, n) or (T, n, k*).
     """
     chex.assert_shape(number, ())
     study_key = jax.random.wrap_key_data(experiment.key_data, impl=experiment.key_kind)
     keys = jax.random.split(jax.random.fold_in(study_key, number), 4)
     data_key, init_key, run_key, test_key = keys
-    A, y = draw_data(experiment, data_key)
+    A, y = _draw_data(experiment, data_key)
     path = _run(experiment, A, y, init_key, run_key)
     test_set = fresh_rows(
         model=experiment.model,
@@ -194,7 +223,7 @@ def replication(experiment: Experiment, number: Array) -> dict[str, Array]:
     )
     false_positives, power = rejection_rates(path, experiment.signal, experiment.level)
     summaries = {
-        "steps": path.steps,
+        "steps": jnp.asarray(step_numbers(path)),
         "flags": path.flags,
         "risk_estimate": path.risk,
         "risk_true": test_set.risk(experiment.descent.loss, path),

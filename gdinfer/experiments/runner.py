@@ -16,7 +16,7 @@ from tqdm.auto import tqdm
 from gdinfer._arguments import count, traced
 from gdinfer._devices import no_mesh
 from gdinfer._files import FilePath
-from gdinfer._flags import SPOILS_INTERVALS
+from gdinfer._flags import ONLY_INTERVALS, SPOILS_INTERVALS
 from gdinfer._keys import require_key
 from gdinfer._recording import Recording
 from gdinfer._reporting import describe, raise_errors, warn
@@ -28,6 +28,8 @@ from gdinfer.experiments.batches import AXIS, Batch, batches, make_schedule
 from gdinfer.experiments.checkpoint import Checkpoint, Progress, settings_of
 from gdinfer.experiments.replication import Experiment
 from gdinfer.experiments.study import Study
+from gdinfer.folds.labels import Folds
+from gdinfer.inference.method import Debias, debias_method
 from gdinfer.inference.state import State
 from gdinfer.intervals.confidence import require_level
 from gdinfer.intervals.designs import Correlated, require_design
@@ -47,6 +49,8 @@ def replicate(
     start: Callable[[Array, PyTree, Array], State] | None = None,
     design: str | Sampler | Correlated = "gaussian",
     assume: Correlated | None = None,
+    folds: Folds | None = None,
+    debias: Debias | None = None,
     memory: int | str | None = None,
     record: int | None = None,
     metrics: Mapping[str, Callable[..., Array]] | None = None,
@@ -78,11 +82,14 @@ def replicate(
             replication.
         start: For a start that depends on the data, such as `spectral_start` or a warm start: a
             function `(A, y, key)` that returns a `State`. It is traced, and `advance` goes on
-            from its result. `init`, `memory` and the `design` to assume are then its business.
+            from its result. That state decides `init`, `folds`, `debias`, `memory` and the design
+            that the run assumes.
         design: How A is drawn: "gaussian", "student_t", "rademacher", a sampler `(key, shape)` of
             √n·A, or `Correlated(covariance)` for Gaussian rows.
         assume: The `design` that `infer` and `signal_strength` are given. By default that is
             independent entries, or the `Correlated` above. `Correlated()` hides the covariance.
+        folds: As for `infer`: a number of folds, or a label for each row.
+        debias: As for `infer`.
         memory: As for `infer`.
         record: Keep only every so-many-th step, and the last.
         metrics: Further test errors, by name, each a function `(prediction, target)` of one row,
@@ -120,6 +127,7 @@ def replicate(
     require_design(assume, n)
     if bias is not None and signal_strength is not None:
         raise ValueError("Give at most one of bias and signal_strength.")
+    n_samples = count(n_samples, "n_samples")
     recording = Recording.of(descent.steps, record)
     # The test set is whitened, which takes more draws than a row has normal variables.
     normal_variables = signal.size // n + (descent.outputs or 1)
@@ -129,24 +137,27 @@ def replicate(
         model=model,
         signal=signal,
         init=arguments.checked_init(init, descent, signal),
-        start=arguments.checked_start(start, init=init, memory=memory),
+        start=arguments.checked_start(start, init=init, folds=folds, debias=debias, memory=memory),
         design=row_law,
         design_name=design if isinstance(design, str) else None,
         assume=assume,
         metrics=arguments.checked_metrics(metrics),
         bias=arguments.checked_bias(bias, descent.steps, recording.numbers),
         strength=arguments.checked_strength(signal_strength),
-        bias_source=None,
         coordinates=arguments.checked_coordinates(coordinates, n),
         key_data=jax.random.key_data(key),
         key_kind=str(jax.random.key_impl(key)),
-        n_samples=count(n_samples, "n_samples"),
+        n_samples=n_samples,
         test_samples=count(test_samples, "test_samples", max(8, 2 * normal_variables)),
         level=require_level(level),
+        folds=arguments.checked_folds(folds, n_samples),
+        debias=debias_method(debias, memory, with_folds=folds is not None),
         memory=memory,
         record=None if recording.every == 1 else recording.every,
     )
-    experiment = arguments.with_bias_source(experiment, estimate=isinstance(signal_strength, str))
+    experiment = arguments.with_intervals(
+        experiment, estimate_strength=isinstance(signal_strength, str)
+    )
     replications = count(replications, "replications")
 
     store = None
@@ -242,15 +253,17 @@ def _study(experiment: Experiment, finished: Progress, steps: np.ndarray) -> Stu
         steps=steps.copy(),
         metric_estimates=metric_estimates,
         metric_truths=metric_truths,
+        random_effects=experiment.random_effects,
     )
 
 
 def _report(study: Study, has_intervals: bool) -> None:
     raise_errors(study.flags)
     total = len(study.flags)
-    flagged = (study.flags != 0).any(1).sum()
+    flags = study.flags if has_intervals else study.flags & ~int(ONLY_INTERVALS)
+    flagged = (flags != 0).any(1).sum()
     if flagged:
-        causes = " ".join(describe(study.flags, study.steps))
+        causes = " ".join(describe(flags, study.steps))
         warn(f"{flagged} of {total} replications were flagged; see `flags`. {causes}")
     unexplained = ~study.intervals_valid & (study.flags & SPOILS_INTERVALS == 0)
     weak = unexplained.any(1).sum()

@@ -60,6 +60,8 @@ class Study:
         power: (B, T), the same share among the features with an effect.
         metric_estimates: The `estimate` of each of `metrics`, by name.
         metric_truths: The `true` of each of `metrics`, by name.
+        random_effects: Whether the intervals and tests take the other coefficients as random
+            effects, so that they hold only on average over the coefficients; see `Intervals`.
     """
 
     coverage: np.ndarray
@@ -78,6 +80,7 @@ class Study:
     power: np.ndarray | None = None
     metric_estimates: dict[str, np.ndarray] | None = None
     metric_truths: dict[str, np.ndarray] | None = None
+    random_effects: bool = static(False)
 
     @property
     def metrics(self) -> dict[str, StudyMetric] | None:
@@ -170,4 +173,6 @@ class Study:
         means = [self.mean(name)[0] for name in _PRINTED]
         for row in sorted({0, (len(steps) - 1) // 2, len(steps) - 1}):
             lines.append(f"{steps[row]:6}" + "".join(f"{mean[row]:15.4g}" for mean in means))
+        if self.random_effects:
+            lines.append("Random effects: the intervals hold on average over the coefficients.")
         return "\n".join(lines)

@@ -10,6 +10,7 @@ from jax.typing import DTypeLike
 
 from gdinfer._functions import Function
 from gdinfer._kernels import average
+from gdinfer._steps import step_numbers
 from gdinfer._types import PyTree
 from gdinfer.descent.metrics import row_values
 from gdinfer.inference.path import Path
@@ -72,8 +73,9 @@ class FreshRows(NamedTuple):
 
     def risk(self, metric: Function, path: Path) -> Array:
         """(T,), the mean of a metric over the test set."""
+        steps = jnp.asarray(step_numbers(path))
         values = row_values(
-            metric, self.predictions, self.targets, path.steps, path.heads, path.head_layout
+            metric, self.predictions, self.targets, steps, path.heads, path.head_layout
         )
         return average(values)
 

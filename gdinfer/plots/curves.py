@@ -127,7 +127,8 @@ def width(result: Intervals | Study, *, label: str | None = None, ax: Axes | Non
     """
     expect(result, Intervals, Study)
     steps = steps_of(result)
-    ax = labelled(ax, "step", "interval width")
+    ylabel = "interval width (random effects)" if result.random_effects else "interval width"
+    ax = labelled(ax, "step", ylabel)
     if isinstance(result, Intervals):
         curve(ax, steps, result.width, label=label, valid=result.valid, mark_least=True)
     else:

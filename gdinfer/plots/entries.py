@@ -73,6 +73,8 @@ def _table_of_intervals(intervals: Intervals, step: int | None) -> _CoefficientT
     xlabel += f", step {steps[row]}"
     if not intervals.valid[row]:
         xlabel += " (intervals not valid)"
+    elif intervals.random_effects:
+        xlabel += "\n(random effects: intervals hold on average over features)"
     return _CoefficientTable(
         estimate=_matrix(intervals.estimate[row]),
         lower=_matrix(intervals.lower[row]),

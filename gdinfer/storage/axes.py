@@ -39,7 +39,8 @@ _PATTERNS = {
         "q*": "targets",
     },
     "Study": {
-        "BT": "flags coverage width risk_estimate risk_true intervals_valid",
+        "BT": "flags coverage width risk_estimate risk_true intervals_valid train_loss "
+        "false_positives power metric_estimates metric_truths",
         "BTC*": "standardized_errors",
         "C": "coordinates",
         "Tn*": "coordinate_coverage",

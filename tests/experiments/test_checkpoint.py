@@ -27,7 +27,9 @@ def test_other_settings_are_refused(tmp_path):
         ({"design": "rademacher", "level": 0.9}, "differs in design, level"),
         ({"memory": 12, "record": 2}, "differs in memory, record"),
         ({"metrics": {"error": gi.losses.zero_one()}}, "differs in metrics"),
-        ({"start": lambda A, y, key: None, "init": None}, "differs in start"),
+        ({"folds": 5}, "differs in folds"),
+        ({"folds": np.arange(80) // 20}, "differs in folds"),
+        ({"debias": "held_out"}, "differs in debias"),
         ({"replications": 9}, "already holds 10 replications"),
         (
             {"descent": dataclasses.replace(worker.DESCENT, prox=gi.prox.l2(0.1))},
@@ -37,6 +39,7 @@ def test_other_settings_are_refused(tmp_path):
         with pytest.raises(ValueError, match=message):
             run(**options)
     assert (tmp_path / "checkpoint.npz").read_bytes() == before
+    assert_same(run(debias="residuals"), run())
 
 
 def test_a_cut_array_is_refused(tmp_path):
@@ -143,3 +146,15 @@ def test_a_changed_metric_is_refused(tmp_path):
     np.testing.assert_array_equal(run(3, absolute).metrics["gap"].true[:2], first.true)
     with pytest.raises(ValueError, match="a function or option has changed"):
         run(4, lambda prediction, target: (prediction - target) ** 2)
+
+
+@pytest.mark.slow
+def test_another_start_or_other_folds_are_refused(tmp_path):
+    def run(**options):
+        return worker.study(2, init=None, batch_size=1, checkpoint=tmp_path, **options)
+
+    run(folds=np.arange(80) % 4)
+    with pytest.raises(ValueError, match="differs in folds"):
+        run(folds=np.arange(80) // 20)
+    with pytest.raises(ValueError, match=r"differs in .*start"):
+        run(start=lambda A, y, key: gi.start(worker.DESCENT, A, y, key=key))

@@ -93,6 +93,12 @@ def test_divergence_is_recorded(capsys):
         ({"coordinates": [30]}, "from 0 to 29"),
         ({"key": None}, "random key"),
         ({"signal_strength": "guess"}, "estimate"),
+        ({"folds": 81}, "from 2 to n_samples"),
+        ({"folds": np.arange(79)}, "one label for each"),
+        ({"folds": np.r_[np.arange(79), np.nan]}, "missing labels"),
+        ({"folds": 5, "memory": 12}, "Drop one of the two"),
+        ({"folds": 5, "debias": "residuals"}, "Drop debias"),
+        ({"debias": "paper"}, "held_out"),
         ({"start": lambda A, y, key: None}, "Pass init to gdinfer.start"),
         ({"metrics": {"mine": gi.losses.pseudo_huber(np.ones(80))}}, "parameter for each row"),
         pytest.param(

@@ -60,6 +60,8 @@ def test_batches_follow_the_budget_and_the_work_that_is_left(tmp_path):
     assert _first_schedule(40, memory_budget=1e9) == (40, 40)
     assert _first_schedule(40, memory_budget=1) == (1, 14)
     assert _first_schedule(40, batch_size=30) == (20, 20)
+    few, many = (_first_schedule(1000, memory_budget=1e7, folds=folds)[0] for folds in (2, 80))
+    assert few > 2 * many
     worker.study(batch_size=1, checkpoint=tmp_path)
     assert _first_schedule(13, checkpoint=tmp_path) == (3, 3)
     with pytest.raises(MemoryError, match="Lower batch_size"):

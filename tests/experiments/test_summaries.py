@@ -1,5 +1,7 @@
 """A study's metrics, tests and starts, against single runs on the same data and the truth."""
 
+import contextlib
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -82,15 +84,23 @@ def test_new_fields_are_saved_and_tabulated(study, tmp_path):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::gdinfer.InferenceWarning")
-@pytest.mark.parametrize("design", [None, gi.Correlated()], ids=["independent", "unknown"])
-@pytest.mark.parametrize("outputs", [None, 2])
-def test_rejections_are_those_of_the_p_values(design, outputs):
-    A, y, _ = data(0)
+@pytest.mark.parametrize(
+    ("rows", "outputs", "options"),
+    [
+        (120, None, {"design": gi.Correlated()}),
+        (120, 2, {}),
+        (120, 2, {"design": gi.Correlated(), "folds": 5}),
+        (40, None, {"design": gi.Correlated(), "folds": 5}),
+    ],
+    ids=["student", "chi-square", "hotelling", "random effects"],
+)
+def test_rejections_are_those_of_the_p_values(rows, outputs, options):
+    A, y, _ = data(0, rows)
     descent = SQUARED
     if outputs:
         descent = gi.Descent(gi.losses.multinomial(), steps=4, step_size=0.2, outputs=2)
         y = np.digitize(y, [-0.5, 0.5])
-    path = gi.infer(descent, A, y, design=design)
+    path = gi.infer(descent, A, y, **options)
     pvalues = np.asarray(path.feature_pvalues())
     assert np.isfinite(pvalues).all()
     for level in (0.2, 0.5, 0.8, 0.95):
@@ -140,3 +150,75 @@ def test_a_spectral_start_follows_the_truth():
     assert valid.mean() > 0.5
     assert_mean(study.false_positives[valid], 0.05, 1 / n)
     assert_mean(study.coverage[valid], 0.95, 1 / n)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"folds": np.array(list("abcd") * 30)},
+        pytest.param({"folds": 5}, marks=pytest.mark.slow),
+        pytest.param({"debias": "held_out"}, marks=pytest.mark.slow),
+    ],
+    ids=["labels", "folds", "held_out"],
+)
+def test_folds_and_debias_reach_infer(options):
+    expected = contextlib.nullcontext()
+    if np.ndim(options.get("folds")):
+        expected = pytest.warns(gi.InferenceWarning, match="take the rows as independent")
+    with expected:
+        study = replicate(replications=1, **options)
+    A, y, key = data(0)
+    path = gi.infer(SQUARED, A, y, key=key, **options)
+    np.testing.assert_allclose(study.risk_estimate[0], path.risk)
+    errors = (path.debiased[:, 0] - SIGNAL[0]) / path.sigma
+    np.testing.assert_allclose(study.standardized_errors[0, :, 0], errors)
+    assert not study.random_effects
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* replications were flagged")
+def test_a_wide_design_has_intervals_only_from_held_out_predictions():
+    n = 120
+    rng = np.random.default_rng(seed(1))
+    options = {
+        "signal": rng.normal(size=n) * (np.arange(n) % 2),
+        "n_samples": 100,
+        "design": gi.Correlated(0.5 ** np.abs(np.subtract.outer(np.arange(n), np.arange(n)))),
+        "test_samples": 500,
+        "key": KEY,
+    }
+
+    def run(**more):
+        return gi.experiments.replicate(SQUARED, gi.models.linear(), **options, **more)
+
+    def begin(A, y, key):
+        return gi.start(SQUARED, A, y, design=gi.Correlated(), folds=10, key=key)
+
+    study = run(replications=60, assume=gi.Correlated(), folds=10)
+    assert study.random_effects and "Random effects" in repr(study)
+    assert study.intervals_valid.all()
+    # The law of these intervals holds up to terms of order 1/n.
+    assert_mean(study.coverage, 0.95, 1 / n)
+    assert_mean(study.false_positives, 0.05, 1 / n)
+    started = run(replications=1, start=begin)
+    assert started.random_effects
+    np.testing.assert_allclose(started.width[0], study.width[0], rtol=1e-4)
+    with pytest.warns(gi.InferenceWarning, match="the risk only.*folds=10"):
+        bare = run(replications=1, assume=gi.Correlated(probes=4))
+    assert np.isnan([bare.coverage, bare.power]).all() and np.isfinite(bare.risk_estimate).all()
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gdinfer.InferenceWarning")
+def test_metrics_of_a_relu_network_get_its_head():
+    def network(hidden, target, head):
+        return (jax.nn.relu(hidden) @ head - target) ** 2 / 2
+
+    descent = gi.Descent(network, steps=4, step_size=0.05, outputs=3, head=np.array([1, -1, 0.5]))
+    study = replicate(descent, 40, init=jax.random.normal, folds=10, metrics={"same": network})
+    assert study.valid.all()
+    np.testing.assert_allclose(study.metrics["same"].estimate, study.risk_estimate)
+    np.testing.assert_allclose(study.metrics["same"].true, study.risk_true)
+    # Each fold trains on nine tenths of the rows, and so has made that share of the progress.
+    truth = study.risk_true.mean(0)
+    assert_mean(study.risk_estimate - study.risk_true, 0, 0.1 * truth)
