@@ -25,7 +25,7 @@ def run(options: argparse.Namespace) -> None:
     A, y = setting.model.sample(jax.random.key(options.seed), signal, _SAMPLES)
     path = infer(descent, A, y, init=init)
     intervals = path.intervals(bias=1.0)
-    best = path.best_step()
+    best = int(path.best_step())
     # The loss is half the squared error, and the noise has variance 1.
     true_risk = (np.mean((np.asarray(path.iterates) - signal) ** 2, axis=1) + 1) / 2
     steps = len(true_risk)

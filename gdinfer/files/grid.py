@@ -105,14 +105,14 @@ class Grid:
         start = self._bulk_start
         return np.concatenate([of_ragged[:start], of_bulk, of_ragged[start:]])
 
-    def row(self, i: int) -> list[str]:
-        """The cells of row i, after `tidy`."""
+    def row(self, i: int, most: int | None = None) -> list[str]:
+        """The cells of row i after `tidy`, or only the first `most` of them."""
         in_bulk = i - self._bulk_start
         if 0 <= in_bulk < self._bulk_rows:
-            return [tidy(column[in_bulk].as_py()) for column in self._bulk]
+            return [tidy(column[in_bulk].as_py()) for column in self._bulk[:most]]
         in_ragged = i if in_bulk < 0 else i - self._bulk_rows
         cells = self._ragged.cells.slice(self._starts[in_ragged], self.widths[i])
-        return [tidy(cell) for cell in cells.to_pylist()]
+        return [tidy(cell) for cell in cells[:most].to_pylist()]
 
     def column(self, j: int, rows: np.ndarray) -> Cells:
         """Cell j of these rows, which are in ascending order, as it is written."""

@@ -61,12 +61,12 @@ def holds_numbers(column: Column, missing: np.ndarray) -> bool:
 
 def is_zero_padded(column: Column, missing: np.ndarray) -> bool:
     """Like postal codes: digits alone, three or more, and some with a leading zero."""
-    if missing.all() or not pc.any(pc.starts_with(column.text, "0")).as_py():
+    digits = r"^\d{3,}$"
+    first = column.text[int(missing.argmin())].as_py()
+    if not re.match(digits, first):
         return False
     text = column.text.filter(~missing)
-    if pc.min(pc.binary_length(text)).as_py() < 3 or not matches(text[:20], r"^\d+$").all():
-        return False
-    return bool(matches(text, "^0").any() and matches(text, r"^\d+$").all())
+    return bool(matches(text, "^0").any() and matches(text, digits).all())
 
 
 def kind_of_feature(

@@ -38,7 +38,7 @@ def find_remarks(
     """
     repeats = _repeated_headers(grid, header, body)
     body = body[~np.isin(body, repeats)]
-    opening = [grid.row(i)[:_MOST_COLUMNS] for i in body[:30]]
+    opening = [grid.row(i, _MOST_COLUMNS) for i in body[:30]]
     numeric = _numeric_columns(opening)
     units = body[: _count_rows_of_units(opening, numeric)]
     notes = _notes(grid, body[len(units) :], numeric, usual_width)

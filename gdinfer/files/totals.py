@@ -27,6 +27,7 @@ _STATISTIC = (
     r"(?i)^(count|n|min(imum)?|max(imum)?|sd|std|sem?|s\.[de]\.|st(an)?d\w*\W* ?(dev|err)\w*"
     r"|var(iance)?|range|iqr|cv|q[13])\W*$"
 )
+_TRIAL_ROWS = 200  # of many with one label, that are tried first
 _MANY_TERMS = 5  # non-zero values, whose sum no ordinary value is likely to equal
 
 
@@ -118,6 +119,11 @@ def _confirmed(
     """
     if data.sum() < 2:
         return rows[:0]
+    if len(rows) > _TRIAL_ROWS:  # most likely a category, which the top of the table will show
+        end = rows[_TRIAL_ROWS]
+        top = [column[:end] for column in values]
+        if not len(_confirmed(top, data[:end], rows[:_TRIAL_ROWS], says_only_total)):
+            return rows[:0]
     with_all_data = _compare(values, data, rows, least_terms=_MANY_TERMS)[0]
     proven = with_all_data.adds_up(least_sums=1)
     consistent = np.zeros(len(rows), bool)

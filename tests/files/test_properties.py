@@ -1,6 +1,7 @@
 import csv
 import io
 
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -99,6 +100,7 @@ CELLS = st.sampled_from(
 )
 
 
+@pytest.mark.slow
 @seeded
 @given(
     st.sampled_from(",\t "),

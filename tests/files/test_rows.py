@@ -259,6 +259,15 @@ def test_a_label_without_the_sums_or_sums_without_a_label_are_asked_about(name, 
     assert list(read(text(*rows), keep_lines=line).target.index) == list(range(2, 11))
 
 
+def test_hundreds_of_subtotals_are_left_out(read):
+    groups = np.random.default_rng(0).integers(1, 500, size=(300, 3, 2))
+    rows = []
+    for group in groups:
+        rows += [f"{'pqr'[i]},{x},{y}" for i, (x, y) in enumerate(group)]
+        rows.append("total,{},{}".format(*group.sum(axis=0)))
+    assert list(read(text("g,x,y", *rows)).target) == list(groups[..., 1].ravel())
+
+
 def test_one_column_of_numbers_can_show_a_total(read):
     rows = [f"{'pq'[i % 2]},{y}" for i, y in enumerate(Y)]
     assert list(read(text("g,y", *rows, f"All farms,{sum(Y)}")).target) == Y
