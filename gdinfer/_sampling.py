@@ -44,6 +44,17 @@ DESIGNS: dict[str, Sampler] = {
 }
 
 
+def _factor(covariance: Array) -> Array:
+    """L with LLᵀ equal to the covariance: Cholesky's, unless a singular matrix makes that fail."""
+
+    def from_eigenvectors() -> Array:
+        values, vectors = jnp.linalg.eigh(jax.lax.stop_gradient(covariance))
+        return vectors * jnp.sqrt(jnp.maximum(values, 0))[None]
+
+    cholesky = jnp.linalg.cholesky(covariance)
+    return jax.lax.cond(jnp.isfinite(cholesky).all(), lambda: cholesky, from_eigenvectors)
+
+
 def draw_design(design: object, key: Array, shape: tuple[int, int], dtype: DTypeLike) -> Array:
     """Draw an A of this shape, (m, n).
 
@@ -55,7 +66,7 @@ def draw_design(design: object, key: Array, shape: tuple[int, int], dtype: DType
     if covariance is not None:
         if len(covariance) != n:
             raise ValueError(f"covariance has shape {covariance.shape} for {n} coefficients.")
-        factor = jnp.linalg.cholesky(jnp.asarray(covariance, dtype))
+        factor = _factor(jnp.asarray(covariance, dtype))
         return jnp.matmul(draw_design("gaussian", key, shape, dtype), factor.T, precision="highest")
     sampler = DESIGNS.get(design) if isinstance(design, str) else design
     if not callable(sampler):

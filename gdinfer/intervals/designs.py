@@ -19,17 +19,19 @@ from gdinfer._types import Numeric
 class Correlated:
     """Tells `infer` and `signal_strength` that the features may be correlated.
 
-    The risk then holds with no knowledge of the covariance. Intervals need the covariance, or more
-    rows than columns.
+    Intervals for every signal need the covariance, or more rows than columns. With neither, held-out
+    predictions give intervals that hold on average, as random effects.
 
     Args:
-        covariance: The (n, n) covariance of a row of √n·A, if known.
-        probes: How many random vectors estimate each trace. The default makes probes × min(m, n)
-            about 4000, and probes × m at most 32,000; m or more give exact traces.
+        covariance: The (n, n) covariance of a row of √n·A, if known. It may be singular only
+            where it serves to draw data or to predict descent.
+        probes: Without folds, how many random vectors estimate each trace. The default makes
+            probes × min(m, n) about 4000, and probes × m at most 32,000; m or more are exact.
     """
 
     covariance: Numeric | None = None
     probes: int | None = None
+    singular: bool = dataclasses.field(default=False, init=False, repr=False)
 
     def __post_init__(self) -> None:
         if self.probes is not None:
@@ -44,19 +46,23 @@ class Correlated:
                 f"covariance must be a square matrix, but has shape {covariance.shape}."
             )
         if not traced(covariance):
-            _require_positive_definite(np.asarray(covariance, float))
+            object.__setattr__(self, "singular", _is_singular(np.asarray(covariance, float)))
 
-    def tree_flatten(self) -> tuple[tuple[Numeric | None], int | None]:
-        return (self.covariance,), self.probes
+    def tree_flatten(self) -> tuple[tuple[Numeric | None], tuple[int | None, bool]]:
+        return (self.covariance,), (self.probes, self.singular)
 
     @classmethod
-    def tree_unflatten(cls, probes: int | None, leaves: Sequence[Numeric | None]) -> "Correlated":
+    def tree_unflatten(
+        cls, structure: tuple[int | None, bool], leaves: Sequence[Numeric | None]
+    ) -> "Correlated":
         design = object.__new__(cls)
-        design.__dict__.update(covariance=leaves[0], probes=probes)
+        probes, singular = structure
+        design.__dict__.update(covariance=leaves[0], probes=probes, singular=singular)
         return design
 
 
-def _require_positive_definite(covariance: np.ndarray) -> None:
+def _is_singular(covariance: np.ndarray) -> bool:
+    """Raise if it is no covariance matrix at all."""
     require_finite(covariance, "covariance")
     spread = np.sqrt(np.abs(np.diag(covariance)))
     if (np.abs(covariance - covariance.T) > 1e-5 * np.outer(spread, spread)).any():
@@ -64,14 +70,15 @@ def _require_positive_definite(covariance: np.ndarray) -> None:
             "covariance is not symmetric. Pass the covariance itself, not a factor of it."
         )
     try:
-        singular = (np.diag(np.linalg.cholesky(covariance)) < 1e-6 * spread).any()
+        return bool((np.diag(np.linalg.cholesky(covariance)) < 1e-6 * spread).any())
     except np.linalg.LinAlgError:
-        singular = True
-    if singular:
+        eigenvalues = np.linalg.eigvalsh(covariance)
+    if eigenvalues[0] < -1e-5 * eigenvalues[-1]:
         raise ValueError(
-            "covariance is not positive definite. Drop redundant features, or give no covariance; "
-            "a sample covariance cannot stand in for the true one."
+            "covariance is not positive definite, nor even semi-definite: it has the eigenvalue "
+            f"{eigenvalues[0]:.3g}. Pass a true covariance matrix."
         )
+    return True
 
 
 def require_design(design: object, n: int) -> None:
@@ -86,6 +93,11 @@ def require_design(design: object, n: int) -> None:
         raise ValueError(
             f"covariance has shape {design.covariance.shape}, but A has {n} columns. "
             "They must match."
+        )
+    if design.singular:
+        raise ValueError(
+            "covariance is not positive definite, and intervals need its inverse. Drop redundant "
+            "features, or give no covariance; a sample covariance cannot stand in for the true one."
         )
 
 

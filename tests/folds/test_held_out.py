@@ -152,3 +152,14 @@ def test_too_many_outputs_are_flagged_when_tests_are_asked_for():
     assert path.valid.all()
     with pytest.warns(gi.InferenceWarning, match="too many outputs"):
         assert np.isnan(path.feature_pvalues()).all()
+
+
+def test_a_singular_covariance_draws_data_and_gives_no_intervals():
+    design = gi.Correlated(np.ones((3, 3)))
+    rows, y = gi.models.linear().sample(jax.random.key(0), np.ones(3), 8, design)
+    np.testing.assert_allclose(rows, np.tile(rows[:, :1], 3), atol=1e-6)
+    assert rows.std() > 0.1
+    with pytest.raises(ValueError, match="not positive definite, and intervals need"):
+        jax.jit(gi.infer)(ROBUST, rows, y, design=design)
+    with pytest.raises(ValueError, match="eigenvalue -1"):
+        gi.Correlated(np.array([[1.0, 2.0], [2.0, 1.0]]))
