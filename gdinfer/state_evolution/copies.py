@@ -50,6 +50,15 @@ def _agreed(parameters: Parameters) -> Parameters:
     return parameters._replace(intercept=intercept, head=head)
 
 
+def _updated(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> Learner:
+    """Update one copy, inside a map over all of them."""
+    learner = update(descent, learner, move, tick)
+    learner = learner._replace(iterate=_agreed(learner.iterate))
+    if learner.lookahead is not None:
+        learner = learner._replace(lookahead=_agreed(learner.lookahead))
+    return learner
+
+
 class CopiesStep(NamedTuple):
     """The copies after a step, the first one's move, the J of all, and whether it jumped."""
 
@@ -66,12 +75,18 @@ class Copies(NamedTuple):
     twins: Twins | None
 
     @classmethod
-    def start(cls, descent: Descent, init: Array, length: int, slots: int) -> "Copies":
-        """Copies of `length` coordinates each, which together start at `init`."""
+    def start(
+        cls, descent: Descent, init: Array, length: int, slots: int | None = None
+    ) -> "Copies":
+        """Copies of `length` coordinates each, which together start at `init`.
+
+        Give the recursion's number of `slots` if the update is to be linearised.
+        """
 
         def one(part: Array) -> Copies:
             learner = fresh_learner(descent, initial_parameters(descent, part))
-            return cls(learners=learner, twins=Twins.start(descent, learner, slots))
+            twins = None if slots is None else Twins.start(descent, learner, slots)
+            return cls(learners=learner, twins=twins)
 
         return jax.vmap(one)(init.reshape(-1, length, *init.shape[1:]))
 
@@ -93,24 +108,33 @@ class Copies(NamedTuple):
             return self
         return self._replace(twins=jax.vmap(lambda twins: twins.merged(merge))(self.twins))
 
+    def _parts(self, gradient: Parameters) -> Array:
+        return gradient.coefficients.reshape(self.learners.iterate.coefficients.shape)
+
+    def updated(self, descent: Descent, gradient: Parameters, tick: Tick) -> Self:
+        """Update every copy with its part of the `gradient`."""
+
+        def one(learner: Learner, part: Array) -> Learner:
+            move = move_of(descent, gradient._replace(coefficients=part), tick)
+            return _updated(descent, learner, move, tick)
+
+        learners = jax.vmap(one, axis_name=_AXIS)(self.learners, self._parts(gradient))
+        return self._replace(learners=learners)
+
     def stepped(
         self, descent: Descent, gradient: Parameters, tick: Tick, slot: Array, feedback: Feedback
     ) -> CopiesStep:
-        """Update every copy with its part of the `gradient`."""
+        """Do as `updated` does, and linearise the update too."""
 
         def one(copy: Copies, part: Array) -> CopiesStep:
             move = move_of(descent, gradient._replace(coefficients=part), tick)
             arguments = Update(learner=copy.learners, move=move, tick=tick)
             found = update_jacobian(descent, arguments, copy.twins, slot, feedback, _AXIS)
-            learner = update(descent, copy.learners, move, tick)
-            learner = learner._replace(iterate=_agreed(learner.iterate))
-            if learner.lookahead is not None:
-                learner = learner._replace(lookahead=_agreed(learner.lookahead))
+            learner = _updated(descent, copy.learners, move, tick)
             after = Copies(learners=learner, twins=found.twins)
             return CopiesStep(copies=after, move=move, jacobian=found.jacobian, jumped=found.jumped)
 
-        parts = gradient.coefficients.reshape(self.learners.iterate.coefficients.shape)
-        steps = jax.vmap(one, axis_name=_AXIS)(self, parts)
+        steps = jax.vmap(one, axis_name=_AXIS)(self, self._parts(gradient))
         return steps._replace(
             move=_first(steps.move), jacobian=_side_by_side(steps.jacobian), jumped=steps.jumped[0]
         )

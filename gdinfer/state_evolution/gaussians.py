@@ -26,7 +26,8 @@ _ROUNDING = 64  # machine epsilons of a vector's norm; a smaller remainder is no
 
 def inner_products(left: Array, right: Array) -> Array:
     """(a, b), the mean products of the rows of (a, particles) with those of (b, particles)."""
-    return left @ right.T / left.shape[1]
+    # Written with a transpose, XLA would copy `right`, which is several times slower.
+    return lax.dot_general(left, right, (((1,), (1,)), ((), ()))) / left.shape[1]
 
 
 def norms(vectors: Array) -> Array:

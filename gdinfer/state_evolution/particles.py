@@ -1,4 +1,6 @@
-"""One step on particles: that on data, with Gaussians in place of the two products with A.
+"""State evolution with derivatives: the Onsager recursion, run on particles.
+
+A step is that on data, with Gaussians in place of the two products with A:
 
 Aᵀu = W + Σ_a τ̃_a v_a + δ̃ μ*      Cov(W_t, W_s) = φ E u_t u_sᵀ     v is the gradient point
 Aμ  = Z + Σ_a ρ̃_a u_a             Cov(Z^t, Z^s) = E μ^t μ^sᵀ
@@ -15,10 +17,11 @@ from gdinfer._types import PyTree
 from gdinfer.descent.description import Clock, Descent
 from gdinfer.descent.rows import assess, derivatives, row_losses, step_weights
 from gdinfer.descent.step import Position, Transition, whole_gradient
-from gdinfer.descent.update import Parameters, extrapolate
+from gdinfer.descent.update import extrapolate
 from gdinfer.diagnostics.info import StepInfo
 from gdinfer.diagnostics.monitor import Monitor
 from gdinfer.engine.findings import OnsagerFinding
+from gdinfer.models import Model
 from gdinfer.onsager.errors import may_be_noisy
 from gdinfer.onsager.linearisation import state_components, uniform_curvature, uniform_update
 from gdinfer.onsager.memory import Memory
@@ -27,11 +30,11 @@ from gdinfer.onsager.recursion import Recursion
 from gdinfer.onsager.slots import Merge
 from gdinfer.onsager.tables import contract
 from gdinfer.onsager.twins import Feedback
+from gdinfer.state_evolution.checks import Kinks
 from gdinfer.state_evolution.copies import Copies
 from gdinfer.state_evolution.gaussians import Process
-from gdinfer.state_evolution.information import Information, Truth
-
-_RESPONSES = 16  # the most columns of y that the draws are made orthogonal to
+from gdinfer.state_evolution.information import Information, Truth, probe_response
+from gdinfer.state_evolution.population import DebiasedLaw, History, Layout, Problem, Snapshot
 
 
 class Setting(NamedTuple):
@@ -84,20 +87,17 @@ class Particles(NamedTuple):
 class ParticleRecord(NamedTuple):
     """What one step found.
 
-    `rows` stacks those of τ̃ and ρ̃. `delta` is δ̃ and `bias` is −τ̃⁻¹δ̃, both (k, k*).
+    Attributes:
+        snapshot: The particles.
+        rows: The step's rows of τ̃ and ρ̃, stacked.
+        delta: (k, k*), δ̃.
+        debiased: The law of the paper's debiased iterate, whose bias is −τ̃⁻¹δ̃.
     """
 
+    snapshot: Snapshot
     rows: Array
     delta: Array
-    bias: Array
-    covariance: Array
-    iterate: Parameters
-    u: Array
-    fitted: Array
-    held_out: Array
-    risk: Array
-    train_loss: Array
-    flags: Array
+    debiased: DebiasedLaw
 
 
 def start(
@@ -127,12 +127,7 @@ def start(
     copies = Copies.start(descent, init, length, memory.size)
     ones = jnp.ones((1, width), dtype)
     given = jnp.concatenate([by_output(truth.signal), by_output(init)])
-    # What Z^t adds to Z⁰ is independent of the response. Quantiles of the noise stand in for its
-    # heavy tails.
-    quantiles = jax.scipy.special.ndtri((jnp.arange(width, dtype=dtype) + 0.5) / width)
-    columns = [leaf.reshape(width, -1).T.astype(dtype) for leaf in jax.tree.leaves(setting.y)]
-    responses = jnp.concatenate(columns)[:_RESPONSES]
-    against = jnp.concatenate([ones, truth.directions, quantiles[None], responses])
+    against = truth.independent_of_draws(setting.y)
     z, gaussians = Process.start(keys[0], memory, k, against, given, truth.directions)
     w, _ = Process.start(keys[1], memory, k, jnp.concatenate([ones, given]), given[:0], given[:0])
     fitted = by_unit(gaussians[-k:], descent.outputs) + copies.iterate.offset[None]
@@ -250,16 +245,58 @@ def take_step(
         ),
     )
     monitor, flags = before.monitor.check(descent, y, info, sized)
-    return after._replace(monitor=monitor), ParticleRecord(
+    record = ParticleRecord(
+        snapshot=Snapshot(
+            iterate=iterate,
+            u=u,
+            fitted=fitted,
+            held_out=held_out,
+            risk=info.risk.mean,
+            train_loss=info.train_loss,
+            flags=flags,
+        ),
         rows=jnp.stack([tau_tilde, rho_tilde.value]),
         delta=ratio * delta,
-        bias=-solved_delta,
-        covariance=ratio * scores @ scores.T / width,
-        iterate=iterate,
-        u=u,
-        fitted=fitted,
-        held_out=held_out,
-        risk=info.risk.mean,
-        train_loss=info.train_loss,
-        flags=flags,
+        debiased=DebiasedLaw(bias=-solved_delta, covariance=ratio * scores @ scores.T / width),
     )
+    return after._replace(monitor=monitor), record
+
+
+def evolve(
+    descent: Descent, model: Model, problem: Problem, layout: Layout, key: Array, by_parts: Array
+) -> tuple[History, Kinks]:
+    """Run the recursion on one population.
+
+    `by_parts` says whether to find δ by parts for a smooth response, and for one that jumps.
+    """
+    assert layout.memory is not None
+    keys = jax.random.split(key, 5)
+    recording = layout.recording
+    truth = Truth.draw(model, problem.signal, keys[2], keys[3])
+    setting = Setting(
+        truth=truth,
+        y=truth.respond(truth.indices),
+        ratio=problem.ratio,
+        key=keys[4],
+        sized=layout.n is not None,
+    )
+    response = probe_response(*jax.lax.stop_gradient((descent, truth)))
+    smooth = ~jnp.where(response.jump, by_parts[1], by_parts[0])
+    first = start(descent, setting, problem.init, layout.length, layout.memory, smooth, keys[:2])
+    first = first._replace(past=first.past.recording(recording.kept, first.recursion.table_dtype))
+
+    def step(particles: Particles, t: Array) -> tuple[Particles, ParticleRecord]:
+        particles, record = take_step(descent, setting, particles, t)
+        past, blocks = particles.past.expanded(record.rows, t, jnp.asarray(recording.numbers - 1))
+        return particles._replace(past=past), record._replace(rows=blocks)
+
+    last, records = recording.run(step, first)
+    history = History(
+        snapshots=records.snapshot,
+        rows=records.rows,
+        delta=records.delta,
+        debiased=records.debiased,
+        indices=truth.indices,
+        targets=setting.y,
+    )
+    return history, Kinks(descent=last.monitor.kinked, response=response)

@@ -10,13 +10,22 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gdinfer._arguments import traced
-from gdinfer._flags import SPOILS_ALL
+from gdinfer._flags import CAUSES, SPOILS_ALL, Flag
 from gdinfer._functions import Function, as_function, static
 from gdinfer._kernels import root
 from gdinfer._steps import least_step, step_numbers, step_table
 from gdinfer._types import PyTree
 from gdinfer.descent.head import HeadLayout
 from gdinfer.descent.metrics import row_values
+
+NEEDS_NO_DERIVATIVES = Flag.LOSS_JUMPS | Flag.UPDATE_JUMPS | Flag.COUPLED
+WITHOUT_DERIVATIVES = (
+    "For state evolution, pass derivatives=False to solve: it then takes any loss and any update."
+)
+_NOISY_WITHOUT_DERIVATIVES = (
+    "Either there are too few particles for so many steps at this ratio, or descent starts on a "
+    "saddle and leaves it by chance. Call solve outside jit and vmap to be told which."
+)
 
 
 @jax.tree_util.register_dataclass
@@ -85,7 +94,8 @@ class Theory(Estimates):
         iterates: (T, particles), draws from the law of a coordinate of μ^t.
         signal: (particles,), the coordinate of μ* that goes with each.
         predictions: (T, particles), draws from the law of an entry of Aμ^t, plus the intercept.
-        test_predictions: (T, particles), the same for a new row.
+        test_predictions: (T, particles), the same for a new row. With `derivatives=False` the
+            law is right at each step, but not the dependence between steps.
         targets: (particles,), the response that goes with each prediction.
         populations: How many independent populations the particles form, in consecutive blocks.
         steps: (T,), the step numbers, counted from 1.
@@ -93,6 +103,8 @@ class Theory(Estimates):
             (T, populations).
         outputs: k, or None.
         head_layout: What restores those leaves of a head that are not numbers.
+        derivatives: Whether the Onsager recursion ran; None in a file from before 0.3.
+        debias: Which intervals `bias` and `sigma` describe; None in such a file, for "residuals".
     """
 
     stderr: Estimates
@@ -107,6 +119,8 @@ class Theory(Estimates):
     population_heads: PyTree = None
     outputs: int | None = static(None)
     head_layout: HeadLayout | None = static(None)
+    derivatives: bool | None = static(None)
+    debias: str | None = static(None)
 
     @property
     def valid(self) -> Array:
@@ -136,7 +150,12 @@ class Theory(Estimates):
             columns.setdefault(f" {name}", values)
         steps = step_numbers(self)
         title = f"Theory: {steps[-1]} steps, {len(self.signal)} particles"
-        return step_table(title, columns, self.flags, steps)
+        table = step_table(title, columns, self.flags, steps)
+        if self.derivatives is False:
+            return table.replace(CAUSES[Flag.NOISY], _NOISY_WITHOUT_DERIVATIVES)
+        if np.any(self.flags & NEEDS_NO_DERIVATIVES):
+            return f"{table}\n{WITHOUT_DERIVATIVES}"
+        return table
 
 
 @jax.jit

@@ -27,7 +27,7 @@ _PATTERNS = {
         "T*": "heads fold_heads",
     },
     "Theory": {
-        "T": "flags steps risk train_loss estimation_error",
+        "T": "flags steps risk train_loss estimation_error metrics",
         "Tk": "sigma intercepts",
         "Tkk": "covariance",
         "TTkk": "tau rho tau_unscaled cov_w",
