@@ -15,11 +15,9 @@ from gdinfer.diagnostics.design import covariance_flags, independence_flags
 from gdinfer.diagnostics.flags import raised
 from gdinfer.intervals.debiasing import Geometry
 from gdinfer.intervals.designs import Correlated
+from gdinfer.intervals.held_out import has_many_outputs
 
 _DEVIATIONS = 4.5  # passed by chance about once in 100,000 starts
-_FEW_OUTPUTS = 3
-_FEATURES_PER_OUTPUT = 12
-_SAMPLES_PER_OUTPUT = 40
 
 
 def start_flags(
@@ -62,7 +60,7 @@ def start_flags(
     if linearised:
         flags |= _head_flags(descent, len(A))
     if held_out:
-        flags |= raised(_has_many_outputs(descent, *A.shape), Flag.MANY_OUTPUTS)
+        flags |= raised(has_many_outputs(descent, *A.shape), Flag.MANY_OUTPUTS)
     return flags
 
 
@@ -106,9 +104,3 @@ def _head_flags(descent: Descent, m: int) -> Array:
     """A head of p numbers is fitted in sample, which lowers the risk by up to 2p/m of itself."""
     size = sum(np.size(leaf) for leaf in descent.head_values)
     return raised((size > max(m / 40, m**0.5)) & (descent.head_rate > 0), Flag.LARGE_HEAD)
-
-
-def _has_many_outputs(descent: Descent, m: int, n: int) -> bool:
-    """The error of the k × k mean curvature reaches each feature through all its k coefficients."""
-    most = min(n / _FEATURES_PER_OUTPUT, m / _SAMPLES_PER_OUTPUT)
-    return (descent.outputs or 1) > max(most, _FEW_OUTPUTS)

@@ -10,6 +10,7 @@ from gdinfer._recording import Recording
 from gdinfer.descent.description import Descent
 from gdinfer.descent.update import fresh_learner, initial_parameters
 from gdinfer.intervals.designs import Correlated
+from gdinfer.intervals.held_out import has_many_outputs
 from gdinfer.onsager.linearisation import state_components
 from gdinfer.onsager.memory import Memory
 from gdinfer.onsager.probed import probe_count
@@ -37,7 +38,7 @@ def _fold_numbers(
     head = sum(np.size(leaf) for leaf in descent.head_values)
     # A head of p numbers has about √p units in a layer.
     one_fit = m * (6 * k + 2 + 4 * head**0.5) + (2 * components + 2 * k) * n + 8 * head
-    smoothing = m * k * (2 * k + 128)
+    smoothing = 0 if has_many_outputs(descent, m, n) else m * k * (2 * k + 128)
     return (folds + 1) * (one_fit + kept * head) + smoothing
 
 

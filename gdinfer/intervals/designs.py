@@ -19,8 +19,8 @@ from gdinfer._types import Numeric
 class Correlated:
     """Tells `infer` and `signal_strength` that the features may be correlated.
 
-    Intervals for every signal need the covariance, or more rows than columns. With neither, held-out
-    predictions give intervals that hold on average, as random effects.
+    Intervals for every signal need the covariance, or more rows than columns. With neither,
+    held-out predictions give intervals that hold on average, as random effects.
 
     Args:
         covariance: The (n, n) covariance of a row of √n·A, if known. It may be singular only

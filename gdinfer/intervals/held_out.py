@@ -24,6 +24,37 @@ from gdinfer.intervals.debiasing import Debiased, FeatureTest, Geometry
 from gdinfer.intervals.pvalues import chi_square
 from gdinfer.intervals.smoothing import Slopes, held_out_slopes
 
+_FEW_OUTPUTS = 3
+_FEATURES_PER_OUTPUT = 12
+_SAMPLES_PER_OUTPUT = 10
+
+
+def has_many_outputs(descent: Descent, m: int, n: int) -> bool:
+    """Whether the outputs are too many for tests, which would then reject too often.
+
+    The error of the k × k mean curvature reaches each feature through all its k coefficients.
+    """
+    most = min(n / _FEATURES_PER_OUTPUT, m / _SAMPLES_PER_OUTPUT)
+    return (descent.outputs or 1) > max(most, _FEW_OUTPUTS)
+
+
+def _withheld(k: int, A: Array, geometry: Geometry) -> Debiased:
+    m, n = A.shape
+
+    def unknown(*shape: int) -> Array:
+        return jnp.full(shape, jnp.nan, A.dtype)
+
+    return Debiased(
+        estimates=unknown(k, n),
+        scores=unknown(k, m),
+        covariance=unknown(k, k),
+        signal=unknown(k, k),
+        signal_spread=unknown(),
+        step_scale=None if geometry.effects is None else unknown(n),
+        test=FeatureTest(chi_square=unknown(n), rank=unknown()),
+        flat=jnp.array(False),
+    )
+
 
 def _curvature_times_fits(curvature: Array, held_out: HeldOut, n: int) -> Array:
     """(k, n), Σ_f C_f μ^(f), from the (k, k, m) curvatures."""
@@ -56,9 +87,14 @@ def debias_held_out(
     held_out: HeldOut,
     t: Array,
 ) -> Debiased:
-    """The debiased iterate and the tests of features, after the step of index t."""
+    """The debiased iterate and the tests of features, after the step of index t.
+
+    With too many outputs they are NaN: they would not hold, and would cost more than training.
+    """
     A = data.A
     m, n = A.shape
+    if has_many_outputs(descent, m, n):
+        return _withheld(descent.outputs or 1, A, geometry)
     slope, curvature = _with_weights(held_out_slopes(descent, data.y, held_out, t), data.weights)
     mean_curvature = curvature.mean(2)
     if geometry.space is None and geometry.effects is None:

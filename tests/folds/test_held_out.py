@@ -152,6 +152,8 @@ def test_too_many_outputs_are_flagged_when_tests_are_asked_for():
     assert path.valid.all()
     with pytest.warns(gi.InferenceWarning, match="too many outputs"):
         assert np.isnan(path.feature_pvalues()).all()
+    with pytest.warns(gi.InferenceWarning, match="too many outputs"):
+        assert not path.intervals(bias=1.0).valid.any()
 
 
 def test_a_singular_covariance_draws_data_and_gives_no_intervals():
