@@ -1,16 +1,17 @@
 site_name: gdinfer
 theme: readthedocs
 nav:
-  - Home: index.md
+  - Start here: index.md
   - Guides:
       - Inference along descent: inference.md
+      - Which engine?: engines.md
       - Long runs, stepping and warm starts: long-runs.md
       - Networks, classes and mixtures: networks.md
       - Estimators for tables: tables.md
       - Files and the command line: files.md
       - Theory against experiment: theory.md
       - Batch experiments: experiments.md
-  - When the intervals hold: validity.md
+  - When the results hold: validity.md
   - The method: method.md
   - The paper reproduced: reproduction.md
   - Benchmarks: benchmarks.md
