@@ -149,6 +149,7 @@ def test_a_changed_metric_is_refused(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The folds came from labels")
 def test_another_start_or_other_folds_are_refused(tmp_path):
     def run(**options):
         return worker.study(2, init=None, batch_size=1, checkpoint=tmp_path, **options)

@@ -44,7 +44,7 @@ def test_a_replication_is_one_infer(design):
     draw = jax.jit(lambda key: gi.models.linear().sample(key, worker.SIGNAL, 80, design))
     for i in range(40):
         data_key = jax.random.split(jax.random.fold_in(key, i), 4)[0]
-        path = gi.infer(SQUARED, *draw(data_key))
+        path = jax.device_get(gi.infer(SQUARED, *draw(data_key)))
         errors = (path.debiased - worker.SIGNAL) / path.sigma[:, None]
         np.testing.assert_allclose(study.risk_estimate[i], path.risk, atol=rounding)
         np.testing.assert_allclose(study.standardized_errors[i], errors[:, [3, 7]], atol=rounding)
