@@ -1,4 +1,4 @@
-"""State evolution: time and error by the number of particles, and its distance from `infer` and from descent."""
+"""State evolution with derivatives: its time and error, and its distance from descent on data."""
 
 import warnings
 from collections.abc import Iterator
@@ -18,7 +18,8 @@ from gdinfer.descent.step import Position, descend, initial_position
 from gdinfer.experiments.paper import signal_and_init
 from tests.state_evolution.fixed_points import three_class_losses
 
-KEY, SIGNAL = jax.random.key(0), signal_and_init(250, 0)[0]
+KEY = jax.random.key(0)
+SIGNAL = signal_and_init(250, 0)[0]
 SIGNAL *= np.sqrt(5 / np.mean(SIGNAL**2))
 
 
@@ -34,13 +35,27 @@ def particles() -> Iterator[list[str]]:
             key=KEY,
             particles=number,
         )
-        seconds, t = race(solve, rounds=1)[0], solve()
+        seconds = race(solve, rounds=1)[0]
+        t = solve()
         pairs = (
             f"{value[-1]:.3f} ± {error[-1]:.3f}"
             for value, error in ((t.bias, t.stderr.bias), (t.sigma, t.stderr.sigma))
         )
         yield [f"{number:,}", ms(seconds), *pairs, f"{1.2 * t.rho[-1].sum():.3f}"]
     yield ["Sur and Candès (2019)", "", "1.499", "2.121", "3.027"]
+
+
+def _mean_distances(
+    descent: gi.Descent, model: gi.models.Model, theory: gi.Theory, n: int, replications: int
+) -> np.ndarray:
+    """Those of τ and of ρ, over data sets of n features."""
+
+    def one(key: jax.Array) -> list[jax.Array]:
+        A, y = model.sample(key, np.resize(SIGNAL, n), n * 6 // 5, "rademacher")
+        found = gi.state_evolution.compare(gi.infer(descent, A, y), theory)
+        return [found.tau, found.rho]
+
+    return np.mean(jax.lax.map(one, jax.random.split(jax.random.key(n), replications)), 1)
 
 
 def distances(
@@ -62,28 +77,7 @@ def distances(
             descent, model, signal=SIGNAL, ratio=1.2, key=KEY, particles=400_000
         )
 
-        def distance(
-            n: int,
-            key: jax.Array,
-            descent: gi.Descent = descent,
-            model: gi.models.Model = model,
-            theory: gi.Theory = theory,
-        ) -> list[jax.Array]:
-            A, y = model.sample(key, np.resize(SIGNAL, n), n * 6 // 5, "rademacher")
-            found = gi.state_evolution.compare(gi.infer(descent, A, y), theory)
-            return [found.tau, found.rho]
-
-        means = np.array(
-            [
-                np.mean(
-                    jax.lax.map(
-                        partial(distance, n), jax.random.split(jax.random.key(n), replications)
-                    ),
-                    1,
-                )
-                for n in sizes
-            ]
-        )
+        means = np.array([_mean_distances(descent, model, theory, n, replications) for n in sizes])
         for matrix, values in zip("τρ", means.T, strict=True):
             slope = np.polyfit(np.log(sizes), np.log(values), 1)[0]
             yield [f"{name}, {matrix}", *(f"{value:.2%}" for value in values), f"{slope:.2f}"]
@@ -124,9 +118,8 @@ def true_risks(
     A, y = model.sample(key, signal, m + 4000)
 
     def step(position: Position, t: jax.Array) -> tuple[Position, Any]:
-        position = descend(
-            descent, train, y[:m], None, position, descent.tick(Clock(t, t, t), A.dtype)
-        ).after
+        tick = descent.tick(Clock(step=t, age=t, entry=t), A.dtype)
+        position = descend(descent, train, y[:m], None, position, tick).after
         return position, position.learner.iterate
 
     train = A[:m]
@@ -153,15 +146,11 @@ def several_outputs(
     steps: int,
 ) -> dict[str, tuple[gi.Descent, gi.models.Model, np.ndarray, np.ndarray, int]]:
     """Each case's descent, model, signal, start and number of rows."""
-    rng, classes = (
-        np.random.default_rng(0),
-        partial(gi.Descent, gi.losses.multinomial(), steps=steps, step_size=0.3),
-    )
-    wide, signal, units = (
-        rng.normal(size=(450, 4)),
-        rng.normal(size=(400, 2)),
-        0.5 * rng.normal(size=(400, 4)),
-    )
+    rng = np.random.default_rng(0)
+    classes = partial(gi.Descent, gi.losses.multinomial(), steps=steps, step_size=0.3)
+    wide = rng.normal(size=(450, 4))
+    signal = rng.normal(size=(400, 2))
+    units = 0.5 * rng.normal(size=(400, 4))
     head = {"w": np.array([0.6, -0.4, 0.3, -0.2]), "b": 0.0}
     network = partial(gi.Descent, _network, outputs=4, head=head, steps=steps)
     teacher = gi.models.multi_index(
@@ -204,19 +193,17 @@ def agreement(
             "populations": populations,
         }
         with warnings.catch_warnings():
-            warnings.filterwarnings(
-                "ignore", ".*the intervals do not hold"
-            )  # only the risk is compared
+            # Only the risk is compared.
+            warnings.filterwarnings("ignore", ".*the intervals do not hold")
             theory = gi.state_evolution.solve(
                 descent, model, key=KEY, particles=1200 * populations, **options
             )
         simulate = partial(true_risks, descent, model, signal, init, m)
         risks = np.asarray(jax.lax.map(simulate, jax.random.split(KEY, replications)))
-        mean, stderr = (
-            risks.mean(0),
-            np.hypot(risks.std(0, ddof=1) / replications**0.5, theory.stderr.risk),
-        )
-        gap, ends = np.abs(theory.risk - mean), (f"{x[-1]:.3f}" for x in (theory.risk, mean))
+        mean = risks.mean(0)
+        stderr = np.hypot(risks.std(0, ddof=1) / replications**0.5, theory.stderr.risk)
+        gap = np.abs(theory.risk - mean)
+        ends = [f"{values[-1]:.3f}" for values in (theory.risk, mean)]
         yield [
             name,
             f"{m} × {len(signal)}",
@@ -244,7 +231,7 @@ def main() -> None:
         three_classes(),
     )
     table(
-        "The predicted test error beside descent on 30 data sets",
+        "The predicted test error against descent on 30 data sets",
         ["case", "size", "theory at step 300", "descent", "largest gap", "in standard errors"],
         agreement(),
     )

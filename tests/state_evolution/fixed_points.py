@@ -5,7 +5,7 @@ from scipy import optimize, special
 
 
 def three_class_losses(ratio):
-    """The test and training loss of the multinomial fit for S = I, from its fixed-point equations by quadrature."""
+    """The multinomial fit's test and training loss for orthonormal signals, by quadrature."""
     nodes, weights = special.roots_hermitenorm(6)
     normals, weights = (
         np.stack(np.meshgrid(*[x] * 4), -1).reshape(-1, 4) for x in (nodes, weights / weights.sum())

@@ -1,4 +1,4 @@
-"""What the tests of state evolution share. Every new program takes seconds to compile, so they reuse them."""
+"""What the tests of state evolution share. A new program takes seconds to compile."""
 
 import jax
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ def solve(descent, model, **options):
 
 
 def assert_near(theory, name, expected, rows=slice(None), slack=1e-9, stderr=0.0):
-    """An estimate is within Monte Carlo error of `expected`, which may have a `stderr` of its own."""
+    """An estimate is within Monte Carlo error of `expected`, which may have its own `stderr`."""
     gap = np.abs(getattr(theory, name)[rows] - expected)
     stderr = np.hypot(getattr(theory.stderr, name)[rows], stderr)
     assert np.all(gap <= slack + margin(gap.size, theory.populations - 1) * stderr), (
@@ -40,8 +40,8 @@ def assert_matches(theory, name, replications):
     )
 
 
-def optax_runs(loss, optimizer, steps, model, signal, init, head, m, replications=32):
-    """The training loss, test error and overlap by data set and step, from a plain optax loop on real matrices."""
+def optax_runs(loss, optimizer, steps, model, signal, init, head, m, prox=None, design="gaussian"):
+    """The training loss, test error and overlap by step on 32 data sets, from an optax loop."""
     n = len(signal)
 
     def mean_loss(parameters, A, y):
@@ -51,7 +51,7 @@ def optax_runs(loss, optimizer, steps, model, signal, init, head, m, replication
         ).mean()
 
     def one(key):
-        data = model.sample(key, signal, 3 * m)
+        data = model.sample(key, signal, 3 * m, design)
         train, test = (
             jax.tree.map(lambda x, rows=rows: x[rows], data) for rows in (slice(m), slice(m, None))
         )
@@ -62,6 +62,7 @@ def optax_runs(loss, optimizer, steps, model, signal, init, head, m, replication
                 gradient = (gradient[0], jax.tree.map(lambda g: g / n, gradient[1]))
             change, state = optimizer.update(gradient, carry[1], carry[0])
             after = optax.apply_updates(carry[0], change)
+            after = after if prox is None else prox(after)
             return (after, state), after
 
         first = jnp.asarray(init) if head is None else jax.tree.map(jnp.asarray, (init, head))
@@ -69,5 +70,5 @@ def optax_runs(loss, optimizer, steps, model, signal, init, head, m, replication
         losses = (jax.vmap(mean_loss, (0, None, None))(found, *rows) for rows in (train, test))
         return *losses, jnp.tensordot(jax.tree.leaves(found)[0], signal, (1, 0)) / n
 
-    found = jax.lax.map(one, jax.random.split(jax.random.key(seed(1)), replications))
+    found = jax.lax.map(one, jax.random.split(jax.random.key(seed(1)), 32))
     return dict(zip(("train_loss", "risk", "overlap"), found, strict=True))

@@ -7,10 +7,13 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
+from scipy import linalg
 
 import gdinfer as gi
 from tests.state_evolution.support import KEY, SIGNAL, assert_matches, optax_runs, solve
 from tests.support import assert_mean, seed
+
+pytestmark = pytest.mark.slow
 
 L, M, compare = gi.losses, gi.models, gi.state_evolution.compare
 TEACHER, UNITS = np.split(np.random.default_rng(0).normal(size=(250, 5)), [2], axis=1)
@@ -71,6 +74,89 @@ def test_clipped_descent_on_a_censored_model():
             M.linear(),
             signal=jax.random.normal,
         )
+
+
+def relu_network(hidden, target, head):
+    return (jax.nn.relu(hidden) @ head["w"] + head["b"] - target) ** 2 / 2
+
+
+def hinge(prediction, target):
+    return jnp.maximum(1 - prediction * target, 0)
+
+
+def absolute(prediction, target):
+    return jnp.abs(prediction - target)
+
+
+def hard_threshold(x, step_size=None):
+    return jnp.where(jnp.abs(x) > 0.4, x, 0)
+
+
+NEIGHBOURS = gi.Correlated(linalg.toeplitz(0.7 ** np.arange(250)))
+JUMPS = {
+    "hinge": (hinge, optax.sgd(0.2), M.logistic(), None, None),
+    "Lion": (absolute, optax.lion(0.1), M.linear(), None, None),
+    "hard threshold": (L.squared(), optax.sgd(0.2), M.linear(), hard_threshold, None),
+    "correlated, Adam": (hinge, optax.adam(0.05), M.logistic(), None, NEIGHBOURS),
+}
+
+
+@pytest.mark.parametrize("case", JUMPS)
+def test_losses_and_updates_that_jump(case):
+    loss, optimizer, model, prox, design = JUMPS[case]
+    signal = SIGNAL[:250] / 2 * np.sign(UNITS[:, 1])
+    init = 0.3 * UNITS[:, 0]
+    descent = gi.Descent(loss, steps=30, optimizer=optimizer, prox=prox)
+    options = {"signal": signal, "init": init, "ratio": 2, "particles": 10_000}
+    theory = solve(descent, model, derivatives=False, design=design, **options)
+    assert theory.valid.all()
+    runs = optax_runs(
+        loss, optimizer, 30, model, signal, init, None, 500, prox, design or "gaussian"
+    )
+    for name, values in runs.items():
+        assert_matches(theory, name, values)
+
+
+def test_relu_network_with_a_trained_head():
+    model = M.multi_index(teacher, M.normal(0.3))
+    optimizer = optax.sgd(0.1)
+    init = 0.5 * UNITS
+    descent = gi.Descent(relu_network, steps=20, optimizer=optimizer, outputs=3, head=HEAD)
+    options = {"signal": TEACHER, "init": init, "ratio": 3, "particles": 10_000}
+    theory = solve(descent, model, derivatives=False, metrics={"loss": relu_network}, **options)
+    assert theory.valid.all()
+    np.testing.assert_allclose(theory.metrics["loss"], theory.risk)
+    runs = optax_runs(relu_network, optimizer, 20, model, TEACHER, init, HEAD, 750)
+    for name, values in runs.items():
+        assert_matches(theory, name, values)
+
+
+def assert_debiased_as_predicted(theory, descent, share=1.0, **options):
+    """On 24 data sets at m/n = 2, whose held-out fits train on this share of the rows."""
+
+    def one(key):
+        data_key, run_key = jax.random.split(key)
+        A, y = M.logistic().sample(data_key, SIGNAL, 1000)
+        path = gi.infer(descent, A, y, key=run_key, **options)
+        bias = path.debiased @ SIGNAL / (SIGNAL @ SIGNAL)
+        return bias, path.sigma, (path.debiased - jnp.outer(bias, SIGNAL)).std(1)
+
+    bias, sigma, spread = jax.lax.map(one, jax.random.split(jax.random.key(seed(4)), 24))
+    assert_matches(theory, "bias", bias)
+    assert_matches(theory, "sigma", sigma / share**0.5)
+    assert_matches(theory, "sigma", spread / share**0.5)
+
+
+def test_held_out_bias_and_sigma_of_the_recursion_under_minibatches():
+    descent = gi.Descent(L.logistic(), steps=6, step_size=1.0, batch_fraction=0.3)
+    theory = solve(descent, M.logistic(), ratio=2, debias="held_out")
+    assert_debiased_as_predicted(theory, descent, debias="held_out")
+
+
+def test_held_out_bias_and_sigma_of_folds_for_the_hinge():
+    descent = gi.Descent(L.hinge(), steps=6, step_size=0.6)
+    theory = solve(descent, M.logistic(), ratio=0.9 * 2, derivatives=False)
+    assert_debiased_as_predicted(theory, descent, share=0.9, folds=10)
 
 
 def norm_gap(found, expected):

@@ -14,6 +14,7 @@ def last_risk(descent, model, **options):
     return solve(descent, model, particles=1000, populations=2, **options).risk[-1]
 
 
+@pytest.mark.slow
 def test_gradient_through_slots_equals_differences():
     """The labels jump, but not with the step size or the ratio."""
 
@@ -38,6 +39,7 @@ def test_a_kink_is_refused_in_both_modes(mode):
         jax.eval_shape(mode(risk), 1.0)
 
 
+@pytest.mark.slow
 def test_jumps_of_the_response_and_of_the_batch_are_refused():
     def risk(scale, fraction):
         descent = gi.Descent(L.squared(), steps=1, step_size=0.2, batch_fraction=fraction)

@@ -18,9 +18,10 @@ def wavy(x):
 
 
 def wavy_deltas(rng, T=5, ratio=1.2, eta=0.2, size=50_000):
-    """δ for the link x + sin x by its definition, by parts, and by the paper's lemma: a state evolution in NumPy.
+    """δ for the link x + sin x by its definition, by parts, and by the paper's lemma.
 
-    With no prox, each iterate is a linear combination of μ*, μ⁰ and the W_t, whose covariance is `gram`.
+    This is a state evolution in NumPy. With no prox, each iterate is a linear combination of μ*, μ⁰
+    and the W_t, whose covariance is `gram`.
     """
     normals, gram = rng.normal(size=(T + 1, size)), np.diag([5.0, 1.0, *[0] * T])
     vectors, true = np.eye(T + 2), 5**0.5 * normals[0]  # row 0 is μ*, and row t + 1 is μ^t
@@ -41,6 +42,7 @@ def wavy_deltas(rng, T=5, ratio=1.2, eta=0.2, size=50_000):
     return np.transpose(found)
 
 
+@pytest.mark.slow
 def test_the_papers_lemma_is_wrong_for_a_nonlinear_link():
     rng = np.random.default_rng(seed(2))
     definition, by_parts, lemma = np.array([wavy_deltas(rng) for _ in range(16)]).swapaxes(0, 1)
@@ -60,6 +62,7 @@ def test_the_papers_lemma_is_wrong_for_a_nonlinear_link():
         )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("strength", [5**0.5, 0.0])
 def test_sign_model_has_constant_bias(strength):
     theory = solve(
@@ -70,6 +73,7 @@ def test_sign_model_has_constant_bias(strength):
     assert_near(theory, "bias", 2 * stats.norm.pdf(0, scale=np.hypot(1, strength)))
 
 
+@pytest.mark.slow
 def test_differentiating_a_response_that_jumps_is_reported():
     with pytest.warns(gi.InferenceWarning, match="response jumps"):
         solve(
@@ -89,6 +93,7 @@ def logistic_runs():
     return stacked
 
 
+@pytest.mark.slow
 def test_delta_of_the_sign_model_equals_the_papers_lemma(logistic_runs):
     T, eta, size, rng = 4, 0.5, 200_000, np.random.default_rng(seed(0))
     theory = jax.tree.map(lambda values: values.mean(0), logistic_runs)
@@ -116,6 +121,7 @@ def test_delta_of_the_sign_model_equals_the_papers_lemma(logistic_runs):
         assert abs(lemma.mean() - theory.delta[t - 1]) < margin(T, 39) * stderr
 
 
+@pytest.mark.slow
 def test_errors_match_the_spread_over_keys(logistic_runs):
     assert not logistic_runs.flags.any()
     low, high = stats.f.interval(1 - 0.001 / 6, 39, 40 * 9)

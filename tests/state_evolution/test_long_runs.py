@@ -11,6 +11,7 @@ from tests.state_evolution.support import SIGNAL, assert_near, solve
 L, M = gi.losses, gi.models
 
 
+@pytest.mark.slow
 def test_300_steps_follow_marchenko_pastur_in_float32():
     descent = gi.Descent(L.squared(), steps=300, step_size=0.1)
     options = {"ratio": 1.2, "particles": 1, "record": 40}
@@ -27,6 +28,7 @@ def test_300_steps_follow_marchenko_pastur_in_float32():
         np.testing.assert_allclose(theory.bias, 1, rtol=1e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_slots_agree_with_the_exact_memory():
     """Minibatches make W rough, which is the hardest case for its slots."""

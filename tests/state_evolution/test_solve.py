@@ -52,6 +52,7 @@ def test_divergence_is_reported():
     assert theory.valid[0] and not theory.valid[-1] and np.isfinite(theory.sigma[0])
 
 
+@pytest.mark.slow
 def test_sur_and_candes():
     theory = solve(
         gi.Descent(L.logistic(), steps=32, step_size=1.0, momentum=0.55), M.logistic(), ratio=5
@@ -62,6 +63,7 @@ def test_sur_and_candes():
     assert abs(theory.rho[-1].sum() - 3.027) < margin(1, 9) * theory.stderr.rho[-1].sum()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_three_classes_converge_to_their_fixed_point():
     descent = gi.Descent(L.multinomial(), outputs=2, steps=32, step_size=0.4, momentum=0.6)
@@ -75,6 +77,7 @@ def test_three_classes_converge_to_their_fixed_point():
     assert train_loss == pytest.approx(0.700, rel=0.015)  # Asgari, Montanari and Saeed
 
 
+@pytest.mark.slow
 def test_vmap_for_a_phase_diagram():
     def risk(ratio, step_size):
         descent = gi.Descent(L.squared(), steps=1, step_size=step_size)
@@ -89,6 +92,7 @@ def test_vmap_for_a_phase_diagram():
     )
 
 
+@pytest.mark.slow
 def test_populations_that_leave_a_saddle_by_chance_are_not_valid():
     descent = gi.Descent(L.single_index(jnp.square), steps=60, step_size=0.01)
     options = {

@@ -71,6 +71,7 @@ def test_compare_takes_a_path_from_folds(svm):
     assert gi.state_evolution.compare(path, other).sigma is None
 
 
+@pytest.mark.slow
 def test_divergence_is_reported():
     steep = gi.Descent(L.squared(), steps=20, step_size=0.8)
     with pytest.warns(gi.InferenceWarning, match="diverged.*is safe"):
