@@ -288,3 +288,15 @@ def test_a_path_from_folds_with_random_effects():
     assert "random effects" in gi.plots.coefficients(intervals, ax=axes[3]).get_xlabel()
     with pytest.raises(ValueError, match="has no rho: with folds="):
         gi.plots.onsager(path, "rho")
+
+
+def test_widths_of_different_kinds_of_interval_are_not_compared():
+    held_out = dataclasses.replace(STUDY, debias="held_out")
+    with pytest.raises(ValueError, match="same debias"):
+        gi.plots.theory(THEORY, held_out, "width")
+    with pytest.raises(ValueError, match="same debias"):
+        gi.plots.sweep([1], [THEORY], [held_out], "width")
+    with pytest.raises(ValueError, match="same debias"):
+        gi.plots.theory(dataclasses.replace(THEORY, debias="held_out"), PATH, "sigma")
+    with pytest.raises(ValueError, match="random effects"):
+        gi.plots.theory(THEORY, dataclasses.replace(STUDY, random_effects=True), "width")

@@ -18,8 +18,9 @@ from gdinfer.descent.inputs import coefficients, vector_or_sampler
 from gdinfer.experiments.replication import Experiment, shapes_after_start
 from gdinfer.experiments.truth import RowLaw
 from gdinfer.folds.labels import Folds
+from gdinfer.inference.method import debias_method
 from gdinfer.intervals.debiasing import residual_freedom
-from gdinfer.intervals.designs import Correlated
+from gdinfer.intervals.designs import Correlated, require_design
 from gdinfer.models import is_linear
 
 
@@ -103,6 +104,21 @@ def checked_design(design: str | Sampler | Correlated, n: int) -> RowLaw:
     return design
 
 
+def checked_assume(assume: Correlated | None, design: RowLaw, n: int) -> Correlated | None:
+    """The design that the inference is told of, which by default is the true one."""
+    if assume is not None or not isinstance(design, Correlated):
+        require_design(assume, n)
+        return assume
+    try:
+        require_design(design, n)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} To draw from this covariance without giving it to the inference, pass "
+            "assume=gdinfer.Correlated()."
+        ) from None
+    return design
+
+
 def checked_metrics(metrics: Mapping[str, Callable[..., Array]] | None) -> dict[str, Function]:
     if metrics is None:
         return {}
@@ -147,12 +163,12 @@ def with_intervals(experiment: Experiment, estimate_strength: bool) -> Experimen
     if experiment.start is None:
         shape = (experiment.n_samples, len(experiment.signal))
         freedom = residual_freedom(experiment.assume, shape, experiment.descent.intercept)
-        held_out = experiment.debias == "held_out"
     else:
         _, path = shapes_after_start(experiment)
         freedom = path.freedom
-        held_out = path.debias == "held_out"
-    if freedom == 0 and not held_out:
+        debias = debias_method(path.debias, memory=None, with_folds=False)
+        experiment = dataclasses.replace(experiment, debias=debias)
+    if freedom == 0 and experiment.debias == "residuals":
         warn(
             "With an unknown covariance and no more samples than parameters, the study has the "
             "risk only. For intervals that hold on average over the coefficients, run with "

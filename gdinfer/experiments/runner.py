@@ -32,7 +32,7 @@ from gdinfer.folds.labels import Folds
 from gdinfer.inference.method import Debias, debias_method
 from gdinfer.inference.state import State
 from gdinfer.intervals.confidence import require_level
-from gdinfer.intervals.designs import Correlated, require_design
+from gdinfer.intervals.designs import Correlated
 from gdinfer.models import Model, require_model
 from gdinfer.onsager.memory import EXACT_STEPS
 
@@ -122,9 +122,6 @@ def replicate(
     n = len(signal)
     key = require_key(key, "replicate")
     row_law = arguments.checked_design(design, n)
-    if assume is None and isinstance(row_law, Correlated):
-        assume = row_law
-    require_design(assume, n)
     if bias is not None and signal_strength is not None:
         raise ValueError("Give at most one of bias and signal_strength.")
     n_samples = count(n_samples, "n_samples")
@@ -140,7 +137,7 @@ def replicate(
         start=arguments.checked_start(start, init=init, folds=folds, debias=debias, memory=memory),
         design=row_law,
         design_name=design if isinstance(design, str) else None,
-        assume=assume,
+        assume=arguments.checked_assume(assume, row_law, n),
         metrics=arguments.checked_metrics(metrics),
         bias=arguments.checked_bias(bias, descent.steps, recording.numbers),
         strength=arguments.checked_strength(signal_strength),
@@ -254,6 +251,7 @@ def _study(experiment: Experiment, finished: Progress, steps: np.ndarray) -> Stu
         metric_estimates=metric_estimates,
         metric_truths=metric_truths,
         random_effects=experiment.random_effects,
+        debias=experiment.debias if "train_loss" in summaries else None,
     )
 
 

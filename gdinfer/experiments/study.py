@@ -38,8 +38,8 @@ class Study:
 
     Entries are NaN where a replication diverged or its signal strength could not be estimated.
     With an (n, k*) signal, `standardized_errors` and `coordinate_coverage` gain a last axis of
-    length k*. In a study begun by gdinfer 0.2.0 or earlier, `train_loss`, `false_positives` and
-    `power` are None.
+    length k*. In a study begun by gdinfer 0.2.0 or earlier, `train_loss`, `false_positives`,
+    `power` and `debias` are None; its intervals are from residuals.
 
     Attributes:
         coverage: (B, T), the share of the coefficients that their intervals cover.
@@ -62,6 +62,7 @@ class Study:
         metric_truths: The `true` of each of `metrics`, by name.
         random_effects: Whether the intervals and tests take the other coefficients as random
             effects, so that they hold only on average over the coefficients; see `Intervals`.
+        debias: What the intervals were made from: "residuals" or "held_out".
     """
 
     coverage: np.ndarray
@@ -81,6 +82,7 @@ class Study:
     metric_estimates: dict[str, np.ndarray] | None = None
     metric_truths: dict[str, np.ndarray] | None = None
     random_effects: bool = static(False)
+    debias: str | None = static(None)
 
     @property
     def metrics(self) -> dict[str, StudyMetric] | None:

@@ -1,5 +1,6 @@
 """Theory as a line and experiments as points: over the steps, or over a parameter."""
 
+import itertools
 import operator
 from collections.abc import Mapping, Sequence
 
@@ -21,7 +22,13 @@ from gdinfer.plots.canvas import (
     next_color,
     steps_of,
 )
-from gdinfer.plots.quantities import AXIS_LABELS, Series, measurement, prediction
+from gdinfer.plots.quantities import (
+    AXIS_LABELS,
+    Series,
+    measurement,
+    prediction,
+    require_same_intervals,
+)
 from gdinfer.state_evolution.theory import Theory
 
 
@@ -63,6 +70,7 @@ def theory(
     expect(experiment, Path, Study)
     theory_steps = steps_of(predicted)
     experiment_steps = steps_of(experiment)
+    require_same_intervals(predicted, experiment, quantity)
     level = experiment.level if isinstance(experiment, Study) else 0.95
     points = _by_output(measurement(experiment, quantity))
     lines = _by_output(prediction(predicted, quantity, level))
@@ -183,6 +191,8 @@ def sweep(
     levels = {study.level for study in runs} or {0.95}
     if len(levels) > 1 and theories and quantity == "width":
         raise ValueError(f"The studies have different levels, {sorted(levels)}. Use one for all.")
+    for one, study in itertools.product(theories, runs):
+        require_same_intervals(one, study, quantity)
     last_steps = {int(steps_of(result)[-1]) for result in theories or runs}
     if step is None and len(last_steps) == 1:
         step = last_steps.pop()

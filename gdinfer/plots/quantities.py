@@ -111,6 +111,28 @@ def prediction(theory: Theory, quantity: str, level: float = 0.95) -> Series:
     return Series(values, None if stderr is None else np.asarray(stderr))
 
 
+def require_same_intervals(theory: Theory, experiment: Path | Study, quantity: str) -> None:
+    """Refuse to compare the σ, or the width, of intervals of different kinds."""
+    if quantity not in ("sigma", "width") or quantity in metric_names(theory):
+        return
+    if isinstance(experiment, Study):
+        random_effects = experiment.random_effects
+    else:
+        random_effects = experiment.step_scale is not None
+    if random_effects:
+        raise ValueError(
+            "The experiment's intervals rest on random effects, of which the theory says nothing. "
+            'Plot another quantity, such as "risk".'
+        )
+    predicted = theory.debias or "residuals"
+    found = experiment.debias or "residuals"
+    if predicted != found:
+        raise ValueError(
+            f'The theory is for debias="{predicted}" and the experiment for debias="{found}", '
+            f"whose intervals differ in {quantity}. Give both the same debias."
+        )
+
+
 def measurement(experiment: Path | Study, quantity: str) -> Series:
     """What an experiment found. A study's test errors are the true ones, and a path's estimates."""
     _require_quantity(experiment, quantity)

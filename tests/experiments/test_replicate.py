@@ -90,6 +90,7 @@ def test_divergence_is_recorded(capsys):
         ({"replications": 0}, "at least 1"),
         ({"design": "uniform"}, "rademacher"),
         ({"design": gi.Correlated()}, "needs a covariance"),
+        ({"design": gi.Correlated(np.ones((30, 30)))}, "pass assume="),
         ({"coordinates": [30]}, "from 0 to 29"),
         ({"key": None}, "random key"),
         ({"signal_strength": "guess"}, "estimate"),

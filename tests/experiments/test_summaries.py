@@ -172,7 +172,7 @@ def test_folds_and_debias_reach_infer(options):
     np.testing.assert_allclose(study.risk_estimate[0], path.risk)
     errors = (path.debiased[:, 0] - SIGNAL[0]) / path.sigma
     np.testing.assert_allclose(study.standardized_errors[0, :, 0], errors)
-    assert not study.random_effects
+    assert study.debias == "held_out" and not study.random_effects
 
 
 @pytest.mark.slow
@@ -201,7 +201,7 @@ def test_a_wide_design_has_intervals_only_from_held_out_predictions():
     assert_mean(study.coverage, 0.95, 1 / n)
     assert_mean(study.false_positives, 0.05, 1 / n)
     started = run(replications=1, start=begin)
-    assert started.random_effects
+    assert started.random_effects and started.debias == "held_out"
     np.testing.assert_allclose(started.width[0], study.width[0], rtol=1e-4)
     with pytest.warns(gi.InferenceWarning, match="the risk only.*folds=10"):
         bare = run(replications=1, assume=gi.Correlated(probes=4))
