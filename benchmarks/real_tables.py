@@ -1,24 +1,26 @@
 """The estimators on real tables, which are not distributed with gdinfer.
 
-Export any of `SOURCES` from its R package as NAME.csv.gz in one folder, with a header, numeric features, no missing
-values and the response in a column `y`. Those that are absent are named and passed over.
+Export any of `SOURCES` from its R package as NAME.csv.gz in one folder, with a header, numeric
+features, no missing values and the response in a column `y`. Those that are absent are named and
+passed over.
 """
 
 import pathlib
 import warnings
 from collections.abc import Iterator
-from typing import Any
 
 import jax
 import numpy as np
 import pandas as pd
 
 import gdinfer as gi
-from benchmarks import tables_inference, tables_prediction
+from benchmarks import tables_inference, tables_prediction, tables_wide
 from benchmarks.common import table
+from gdinfer.tables.base import GDEstimator
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
-from gdinfer.tables.preconditioning import Coordinates
+from gdinfer.tables.preconditioning import Preconditioned
+from gdinfer.tables.selection import Run
 from gdinfer.tables.spectrum import Spectrum
 
 SOURCES = {
@@ -71,18 +73,15 @@ def load(folder: pathlib.Path, name: str) -> tuple[np.ndarray, np.ndarray]:
     return frame.drop(columns="y").to_numpy(float), frame["y"].to_numpy()
 
 
-def leave_one_out(fitted: Any, X: np.ndarray, y: np.ndarray) -> float:
-    """Exact leave-one-out of the estimator's own descent, at its chosen step, in float32 for speed."""
+def leave_one_out(fitted: GDEstimator, X: np.ndarray, y: np.ndarray) -> float:
+    """Exact leave-one-out of the estimator's own descent at its chosen step, in float32."""
     responses = np.where(y == fitted.classes_[1], 1.0, -1.0) if hasattr(fitted, "classes_") else y
     objective = Objective.of(fitted.loss, responses, (fitted.loss,))
-    coordinates = Coordinates.rotated(
-        Spectrum.of(Standardised.of(X).A), objective.linearised(), False
-    )
-    A = coordinates.design
-    descent = objective.descent(A.shape, coordinates.squared_norm, fitted.best_step_, None, 0.0)
-    return float(
-        gi.cross_validate(descent, A.astype(np.float32), objective.y, folds=len(A)).risk[-1]
-    )
+    spectrum = Spectrum.of(Standardised.of(X).A)
+    run = Run.of(objective, Preconditioned.rotated(spectrum, objective.linearised(), False), len(y))
+    descent = run.descent(range(fitted.best_step_), None, 0.0)
+    found = gi.cross_validate(descent, run.A.astype(np.float32), run.targets, folds=run.folds)
+    return float(found.risk[-1]) * len(run.A) / len(y)  # the padding has weight 0
 
 
 def _fits(tables: Tables) -> Iterator[list[str]]:
@@ -100,7 +99,8 @@ def _among(tables: Tables, *names: str) -> Tables:
 
 def _research_api(tables: Tables) -> Iterator[list[str]]:
     for name, (X, y) in _among(tables, "hiv_3tc", "wheat").items():
-        A, y = Standardised.of(X).A, y - y.mean()
+        A = Standardised.of(X).A
+        y = y - y.mean()
         descent = gi.Descent(
             gi.losses.squared(), steps=60, step_size=1 / Spectrum.of(A).squared_norm
         )
@@ -137,6 +137,13 @@ def main(data: pathlib.Path) -> None:
         chosen = _among(tables, "hiv_3tc", "crime", "dna", "diabetes64")
         rows = (row for name, (X, _) in chosen.items() for row in tables_inference.planted(name, X))
         table("Planted signals", tables_inference.PLANTED, rows)
+        wide = _among(tables, "wheat", "prostate", "mice_albino")
+        for title, part in (
+            ("Planted signals in wide tables", tables_wide.planted),
+            ("Wide tables beside hidimstat", tables_wide.against_hidimstat),
+        ):
+            rows = (row for name, (X, _) in wide.items() for row in part(name, X))
+            table(title, tables_wide.HEADER, rows)
         header = ["table", "classical: mean", "classical: least", "default: mean", "default: least"]
         chosen = _among(tables, "crime", "hiv_3tc")
         rows = (tables_inference.unequal_noise(name, *found) for name, found in chosen.items())

@@ -4,7 +4,7 @@ import warnings
 
 import numpy as np
 
-from benchmarks import tables_inference, tables_prediction
+from benchmarks import tables_cost, tables_inference, tables_prediction
 from benchmarks.common import table
 
 
@@ -30,3 +30,4 @@ def main() -> None:
             tables_prediction.HEADER,
             tables_prediction.spectra(),
         )
+    tables_cost.main()

@@ -1,7 +1,6 @@
 """The estimators' intervals: against statsmodels, and their coverage with planted signals."""
 
 from collections.abc import Callable, Iterator
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,9 +8,10 @@ import statsmodels.api as sm
 from scipy import special
 
 import gdinfer as gi
+from gdinfer.tables.base import GDEstimator
 
 # Intervals on tall tables do not depend on the steps, so few are taken.
-MODELS: dict[str, Callable[[], Any]] = {
+MODELS: dict[str, Callable[[], GDEstimator]] = {
     "linear": lambda: gi.GDRegressor(max_steps=16),
     "logistic": lambda: gi.GDClassifier(max_steps=16),
     "Poisson": lambda: gi.GDRegressor("poisson", max_steps=16),
@@ -26,12 +26,14 @@ PLANTED = [
 ]
 
 
-def _bundled() -> Iterator[tuple[str, Any, Any, pd.DataFrame, Any]]:
+def _bundled() -> Iterator[tuple[str, GDEstimator, type, pd.DataFrame, pd.Series | np.ndarray]]:
     anes, fair, rand, mode = (
         getattr(sm.datasets, name).load_pandas()
         for name in ("anes96", "fair", "randhie", "modechoice")
     )
-    classifier, poisson, voters = gi.GDClassifier(), gi.GDRegressor("poisson"), anes.data
+    classifier = gi.GDClassifier()
+    poisson = gi.GDRegressor("poisson")
+    voters = anes.data
     yield "anes96, vote", classifier, sm.Logit, voters.drop(columns=["vote", "popul"]), voters.vote
     yield "fair, any affair", classifier, sm.Logit, fair.exog, 1 * (fair.endog > 0)
     yield "modechoice", classifier, sm.Logit, mode.exog, mode.endog
@@ -54,7 +56,8 @@ def against_statsmodels() -> Iterator[list[str]]:
     """The largest gaps to maximum likelihood over the intercept and all coefficients."""
     for name, estimator, model, X, y in _bundled():
         estimator.fit(X, y)
-        ours, theirs = {}, {}
+        ours = {}
+        theirs = {}
         for errors, kind in (("classical", "nonrobust"), ("robust", "HC0")):
             ours[errors] = estimator.summary(errors=errors, intercept=True)
             theirs[errors] = model(y, sm.add_constant(X)).fit(disp=0, cov_type=kind)
@@ -80,25 +83,24 @@ def _respond(model: str, index: np.ndarray, rng: np.random.Generator) -> np.ndar
 
 
 def planted(name: str, X: np.ndarray, replications: int = 30) -> Iterator[list[str]]:
-    """Coverage of default 95% intervals with signals in a fifth of the features, and p-values under pure noise."""
+    """Coverage with signals in a fifth of the features, and p-values under pure noise."""
     for model, estimator in MODELS.items():
-        rng, k, strength = (
-            np.random.default_rng(0),
-            1 + (model == "3 classes"),
-            0.5 if model == "Poisson" else 1.5,
-        )
-        zeros, others, rejected = [], [], []
+        rng = np.random.default_rng(0)
+        k = 2 if model == "3 classes" else 1
+        strength = 0.5 if model == "Poisson" else 1.5
+        zeros = []
+        others = []
+        rejected = []
         for replication in range(replications):
             chosen = rng.permuted(np.tile(np.arange(X.shape[1]) % 5 == 0, (k, 1)), axis=1)
             truth = rng.normal(size=chosen.shape) * chosen / X.std(0)
             truth *= strength / (X @ truth.T).std(0)[:, None]
-            index, goal = (X - X.mean(0)) @ truth.T, truth.ravel()
+            index = (X - X.mean(0)) @ truth.T
+            goal = truth.ravel()
             summary = estimator().fit(X, _respond(model, index, rng)).summary()
             if "lower" in summary and summary.units.iloc[0] != "direction":
-                inside, given = (
-                    (summary.lower <= goal) & (goal <= summary.upper),
-                    summary.lower.notna(),
-                )
+                inside = (summary.lower <= goal) & (goal <= summary.upper)
+                given = summary.lower.notna()
                 zeros.append(inside[given & (goal == 0)].mean())
                 others.append(inside[given & (goal != 0)].mean())
             if replication % 3 == 0:
@@ -111,9 +113,11 @@ def planted(name: str, X: np.ndarray, replications: int = 30) -> Iterator[list[s
 
 
 def unequal_noise(name: str, X: np.ndarray, y: np.ndarray, replications: int = 600) -> list[str]:
-    """Each coefficient's coverage when every row's noise is normal and as large as its least-squares residual."""
-    real, rng = sm.OLS(y, sm.add_constant(X)).fit(), np.random.default_rng(0)
-    truth, covered = real.params[1:], {"classical": [], "auto": []}
+    """Each coefficient's coverage when every row's noise is as large as its real residual."""
+    real = sm.OLS(y, sm.add_constant(X)).fit()
+    rng = np.random.default_rng(0)
+    truth = real.params[1:]
+    covered = {"classical": [], "auto": []}
     for _ in range(replications):
         fitted = MODELS["linear"]().fit(X, real.fittedvalues + real.resid * rng.normal(size=len(y)))
         for errors, found in covered.items():

@@ -1,4 +1,4 @@
-"""The estimators' predictions: against scikit-learn's tuned ridge fits, and the coverage of their intervals."""
+"""The estimators' test error beside scikit-learn's tuned ridge, and their prediction intervals."""
 
 from collections.abc import Iterator
 
@@ -20,16 +20,16 @@ def is_classification(y: np.ndarray) -> bool:
 
 
 def _compare(name: str, splits: Iterator[Split], penalties: np.ndarray) -> list[str]:
-    errors, covered = [], []
+    errors = []
+    covered = []
     for X, y, new_X, new_y in splits:
         if is_classification(y):
             peer = LogisticRegressionCV(scoring="neg_log_loss", max_iter=1000)
             fits = gi.GDClassifier().fit(X, y), make_pipeline(StandardScaler(), peer).fit(X, y)
             errors.append([log_loss(new_y, fit.predict_proba(new_X)) for fit in fits])
             continue
-        peer = RidgeCV(
-            penalties, gcv_mode="svd"
-        )  # its default on wide tables squares the condition number
+        # Its default mode on wide tables squares the condition number.
+        peer = RidgeCV(penalties, gcv_mode="svd")
         fits = gi.GDRegressor().fit(X, y), make_pipeline(StandardScaler(), peer).fit(X, y)
         errors.append([np.mean((new_y - fit.predict(new_X)) ** 2) for fit in fits])
         lower, upper = fits[0].predict_interval(new_X).T
@@ -50,14 +50,16 @@ def against_peer(name: str, X: np.ndarray, y: np.ndarray) -> list[str]:
 
 
 def _spectra(m: int, n: int, depth: float, replications: int) -> Iterator[Split]:
-    """Smooth curves whose singular values span 10⁷, with an equal signal in each direction down to 10^−depth."""
-    rng, rank = np.random.default_rng(0), min(n, 100)
+    """Smooth curves whose singular values span 10⁷, with equal signals down to 10^−depth."""
+    rng = np.random.default_rng(0)
+    rank = min(n, 100)
     shapes = np.cos(np.pi * np.outer(np.arange(rank), np.arange(n) + 0.5) / n)
     sizes = np.logspace(0, -7, rank)
     for _ in range(replications):
         scores = rng.normal(size=(m + 2000, rank))
         index = scores @ (rng.normal(size=rank) * (sizes >= 10**-depth))
-        X, y = 3 + scores * sizes @ shapes, index / index.std() + 0.3 * rng.normal(size=len(index))
+        X = 3 + scores * sizes @ shapes
+        y = index / index.std() + 0.3 * rng.normal(size=len(index))
         yield X[:m], y[:m], X[m:], y[m:]
 
 

@@ -207,6 +207,19 @@ def test_weights_errors_and_the_intercept(tmp_path, capsys):
     assert re.search(r"qvalue\nintercept .*\nd .*$", capsys.readouterr().out)
 
 
+def test_weighting_says_that_the_weights_count_rows(tmp_path, capsys):
+    counts = 1 + np.arange(200) % 3
+    frame = FRAME.assign(y=Y, n=counts)
+    rows = np.repeat(np.arange(200), counts)
+    ols = sm.OLS(np.asarray(Y)[rows], sm.add_constant(FRAME.to_numpy()[rows])).fit()
+    options = ("--weights", "n", "--errors", "classical")
+    found, table = fit(frame, tmp_path, capsys, *options, "--weighting", "counts")
+    np.testing.assert_allclose(table.stderr, ols.bse[1:])
+    assert (found["weighting"], found["method"]) == ("counts", "least squares")
+    found, _ = fit(frame, tmp_path, capsys, *options)
+    assert "--weighting counts" in found["warnings"][0]
+
+
 def test_unequal_noise_is_told_with_its_flag(tmp_path, capsys):
     found, _ = fit(FRAME.assign(y=(Y - FRAME["d"]) * FRAME["e"] ** 2), tmp_path, capsys)
     assert found["errors"] == "robust" and "Pass --errors robust" in found["warnings"][0]

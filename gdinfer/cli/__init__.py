@@ -71,6 +71,13 @@ def _add_model_options(fit: argparse.ArgumentParser) -> None:
         help="the most steps of gradient descent (default 2000)",
     )
     add("--weights", metavar="COLUMN", help="the column of row weights")
+    add(
+        "--weighting",
+        choices=["auto", "counts", "relative"],
+        default="auto",
+        help="whether the weights count identical rows, or each row is one observation; by "
+        "default, whole numbers in what looks like a table of counts are counts",
+    )
     add("--offset", metavar="COLUMN", help="a column that is added to the linear predictor")
     add(
         "--exposure",

@@ -25,9 +25,9 @@ Estimator = GDClassifier | GDRegressor
 _FEW_CLASSES = 20  # values of a text target, up to which it needs no --task
 # Patterns in the estimators' messages, and the command's words for them.
 _FLAGS = {
-    r'errors="(\w+)"': r"--errors \1",
+    r'(errors|weighting)="(\w+)"': r"--\1 \2",
     r"(?<=Raise )max_steps": "--max-steps",
-    r"^sample_weight": "--weights",
+    r"^sample_weight|(?<=whole numbers in )sample_weight": "--weights",
     r"Pass log\(exposure\)": "Give the column as --exposure, which takes its logarithm",
 }
 
@@ -64,7 +64,7 @@ def run(options: argparse.Namespace) -> None:
         if plot:
             save_figure(figure(estimator, summary[~is_intercept], options.top), plot)
     facts = _facts(table, estimator, options)
-    facts["errors"] = summary.attrs.get("errors")
+    facts |= {name: summary.attrs.get(name) for name in ("errors", "method", "assumption")}
     messages = [_with_flags(str(warning.message)) for warning in caught]
     facts["warnings"] = list(dict.fromkeys(messages))
     if options.json:
@@ -123,6 +123,7 @@ def _problem(table: Table, options: argparse.Namespace) -> tuple[Estimator, pd.S
         l1_ratio=options.l1_ratio,
         max_steps=options.max_steps,
         random_state=options.seed,
+        weighting=options.weighting,
     )
     if options.loss:
         estimator.set_params(loss=options.loss)
@@ -160,6 +161,7 @@ def _facts(table: Table, estimator: Estimator, options: argparse.Namespace) -> d
         "loss": estimator.loss,
         "alpha": estimator.alpha_,
         "treatment": estimator.treatment_,
+        "weighting": estimator.weighting_,
         "risk_method": estimator.risk_method_,
         "best_step": estimator.best_step_,
         "steps": len(estimator.risk_),

@@ -1,11 +1,11 @@
-"""What the regressor and the classifier share: checking a table, fitting it, and summarising the fit."""
+"""What the regressor and the classifier share: checking a table, fitting it, and the summary."""
 
-import sys
-from typing import Any, Self
+from typing import Self
 
 import jax
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.metrics import accuracy_score, r2_score
@@ -15,35 +15,52 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from gdinfer._arguments import count, nonnegative, parameter
 from gdinfer._reporting import warn
 from gdinfer._wording import listing
+from gdinfer.diagnostics.design import check_design
+from gdinfer.intervals.confidence import require_level
 from gdinfer.intervals.designs import Correlated
 from gdinfer.tables.encoding import Encoder, Standardised
-from gdinfer.tables.evidence import gather
-from gdinfer.tables.fitting import fit_path
-from gdinfer.tables.frames import as_table, numbers_per_row, per_row, require_aligned
+from gdinfer.tables.fitting import Fit, fit_path
+from gdinfer.tables.frames import (
+    TableLike,
+    as_features,
+    numbers_per_row,
+    per_row,
+    require_aligned,
+    select_rows,
+)
 from gdinfer.tables.holdout import Holdout
-from gdinfer.tables.objective import Objective
-from gdinfer.tables.sample import Sample
+from gdinfer.tables.methods import draw_conclusions
+from gdinfer.tables.objective import LossLike, Objective
+from gdinfer.tables.sample import WEIGHTINGS, Sample, Weighting, arrange
+from gdinfer.tables.setting import Setting
 from gdinfer.tables.spectrum import Spectrum
 
 NO_OFFSET = (
     "An offset has no meaning with more than two classes. Drop it, or make it a column of X."
 )
+_TREATMENTS = ("auto", "independent", "correlated")
+
+
+def _require_choice(value: str, name: str, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        *others, last = (f'"{choice}"' for choice in choices)
+        raise ValueError(f"{name} must be {', '.join(others)} or {last}, but is {value!r}.")
 
 
 class GDEstimator(BaseEstimator):
     """What both estimators share. `GDRegressor` documents the parameters and attributes."""
 
-    _losses: tuple[str, ...]
-
     def __init__(
         self,
-        loss: Any,
-        alpha: Any,
+        loss: LossLike,
+        *,
+        alpha: ArrayLike,
         l1_ratio: float,
         max_steps: int,
         treatment: str,
-        covariance: Any,
-        random_state: Any,
+        covariance: ArrayLike | None,
+        random_state: int | np.random.RandomState | None,
+        weighting: str,
     ) -> None:
         self.loss = loss
         self.alpha = alpha
@@ -52,166 +69,208 @@ class GDEstimator(BaseEstimator):
         self.treatment = treatment
         self.covariance = covariance
         self.random_state = random_state
+        self.weighting = weighting
 
-    def _responses(self, y: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    def _responses(self, y: np.ndarray, cases: int) -> tuple[np.ndarray, int]:
+        """y as floats, and the number of predictions per row."""
         raise NotImplementedError
 
     def _objective(self, sample: Sample) -> Objective:
-        return Objective.of(self.loss, sample.y, self._losses, sample.shares, sample.offset)
+        raise NotImplementedError
 
-    def fit(self, X: Any, y: Any, sample_weight: Any = None, offset: Any = None) -> Self:
+    def fit(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> Self:
         """Fit to a matrix or a frame X, whose text and categorical columns become indicators.
 
         Args:
             X: An array, a sparse matrix, or a frame of pandas, polars or Arrow.
             y: One response for each row.
-            sample_weight: The weight of each row's loss, at least 0.
-            offset: A known term of each row's linear predictor, such as the log of a count's exposure.
+            sample_weight: The weight of each row's loss, at least 0. A row of weight 0 is absent.
+            offset: A known term of each row's linear predictor, such as the log of an exposure.
         """
         alphas = np.atleast_1d(nonnegative(self.alpha, "alpha")).tolist()
+        if not alphas:
+            raise ValueError("alpha is empty. Give a penalty strength, or several to choose from.")
         l1_ratio = parameter(
             self.l1_ratio, "l1_ratio", lambda r: r.ndim == 0 and 0 <= r <= 1, "a number from 0 to 1"
         )
         max_steps = count(self.max_steps, "max_steps")
-        if not alphas:
-            raise ValueError(
-                "alpha is empty. Give one penalty strength, or several to choose from."
-            )
-        if self.treatment not in ("auto", "independent", "correlated"):
-            raise ValueError(
-                f'treatment must be "auto", "independent" or "correlated", but is {self.treatment!r}.'
-            )
+        _require_choice(self.treatment, "treatment", _TREATMENTS)
+        _require_choice(self.weighting, "weighting", WEIGHTINGS)
         if self.treatment == "independent" and self.covariance is not None:
             raise ValueError(
                 'A covariance has no use with treatment="independent". Drop one of the two.'
             )
-        seed = int(check_random_state(self.random_state).randint(2**31))
 
-        labels, frame = isinstance(self, ClassifierMixin), as_table(X, 3)
-        validate_data(self, frame, y, skip_check_array=True)
-        require_aligned(X, y, "y")
-        y = per_row(y, "y", len(frame))
-        weights = numbers_per_row(sample_weight, "sample_weight", X, frame)
-        offset = numbers_per_row(offset, "offset", X, frame)
-        if weights is not None and (weights.min() < 0 or np.count_nonzero(weights) < 3):
-            raise ValueError(
-                "sample_weight must be at least 0 in every row, with 3 or more weights above zero."
+        encoder, sample, weighting = self._read(X, y, sample_weight, offset)
+        with jax.enable_x64(True):
+            setting = self._setting(sample, weighting, encoder.names)
+            fit = fit_path(setting, alphas, float(l1_ratio), max_steps)
+            self._findings = draw_conclusions(setting, fit.curve)
+        self._encoder = encoder
+        self._keep(setting, fit)
+        if fit.curve.falling:
+            warn(
+                f"The estimated risk was still falling after {max_steps} steps. Raise max_steps, "
+                "or add a penalty.",
+                ConvergenceWarning,
             )
-        responses, encoder = self._responses(y, weights), Encoder.of(frame)
-        sample = Sample.of(encoder.encode(frame), responses, weights, offset, labels)
+        return self
+
+    def _read(
+        self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None, offset: ArrayLike | None
+    ) -> tuple[Encoder, Sample, Weighting]:
+        """Check and encode the rows that have a weight."""
+        features = as_features(X)
+        validate_data(self, features, y, skip_check_array=True)
+        used = np.ones(len(features), bool)
+        cases = len(features)
+        weights = numbers_per_row(sample_weight, "sample_weight", X, used)
+        if weights is not None:
+            if weights.min() < 0 or weights.max() == 0:
+                raise ValueError("sample_weight must be at least 0 in every row, and not all zero.")
+            used = weights > 0
+            weights = weights[used]
+            may_count = self.weighting != "relative" and not (weights % 1).any()
+            cases = int(weights.sum()) if may_count else len(weights)
+        responses = per_row(y, "y", X, used)
+        if cases < 3:
+            raise ValueError(f"X has {cases} sample(s) to fit; at least 3 are needed.")
+        responses, outputs = self._responses(responses, cases)
+        features = select_rows(features, used)
+        encoder = Encoder.of(features, cases)
+        sample, weighting = arrange(
+            encoder.encode(features, np.flatnonzero(used)),
+            responses,
+            weights=weights,
+            offset=numbers_per_row(offset, "offset", X, used),
+            weighting=self.weighting,
+            labels=isinstance(self, ClassifierMixin),
+            outputs=outputs,
+            seed=int(check_random_state(self.random_state).randint(2**31)),
+        )
+        return encoder, sample, weighting
+
+    def _setting(self, sample: Sample, weighting: Weighting, names: list[str]) -> Setting:
         table = Standardised.of(sample.X, sample.shares)
         if not table.varies.any():
             raise ValueError("Every column of X is constant, so there is nothing to fit.")
-        covariance = self._known_covariance(encoder.names)
-        spectrum = Spectrum.of(table.A, sample.shares, table.rounding)
-        independent = self.treatment == "independent"
-        if self.treatment == "auto" and covariance is None:
-            independent = spectrum.looks_independent()
-        elif independent and not spectrum.looks_independent():
+        setting = Setting(
+            sample=sample,
+            weighting=weighting,
+            table=table,
+            covariance=self._known_covariance(names, table),
+            spectrum=Spectrum.of(table.A, sample.shares, table.rounding),
+            objective=self._objective(sample),
+            labels=isinstance(self, ClassifierMixin),
+            independent=self.treatment == "independent",
+        )
+        # Passing this check shows nothing, but failing it does.
+        checkable = setting.independent and len(table.A) > 3
+        if checkable and not check_design(table.A).independent:
             warn(
-                'The features do not look independent, so the results may be wrong. Use treatment="auto".'
+                "The features do not look independent, so the results may be wrong. Use "
+                'treatment="auto".'
             )
+        return setting
 
-        with jax.enable_x64(True):
-            objective = self._objective(sample)
-            fit = fit_path(
-                spectrum, objective, alphas, float(l1_ratio), max_steps, independent, seed
-            )
-            curve = fit.curve
-            self._evidence = gather(
-                sample, table, spectrum, objective, curve, covariance, independent, labels, seed
-            )
-        self._encoder, self._counts, self._had_offset = (
-            encoder,
-            objective.name == "poisson",
-            offset is not None,
-        )
-        if not labels:
-            index = curve.held_out + objective.row_offsets
-            self._holdout = Holdout.of(objective.y, index, objective.row_weights, self._counts)
-        self.coef_ = table.spread_out(curve.coefficients.T / table.unit, 0.0)
-        intercept = objective.shift + curve.intercept - self.coef_[..., table.varies] @ table.centre
-        self.intercept_ = intercept if np.ndim(intercept) else float(intercept)
-        self.coef_names_ = np.array(encoder.names, object)
-        self.best_step_, self.risk_, self.risk_stderr_ = (
-            curve.best + 1,
-            np.array(curve.risk),
-            curve.stderr,
-        )
-        self.alpha_, self.risk_method_ = fit.alpha, fit.method
-        self.treatment_ = "independent" if independent else "correlated"
-        if curve.falling:
-            message = f"The estimated risk was still falling after {max_steps} steps. Raise max_steps, or add a penalty."
-            warn(message, ConvergenceWarning)
-        return self
-
-    def _known_covariance(self, names: list[str]) -> np.ndarray | None:
-        covariance = self.covariance
-        if covariance is None:
+    def _known_covariance(self, names: list[str], table: Standardised) -> Correlated | None:
+        """The user's covariance, as that of a row of √n·A."""
+        given = self.covariance
+        if given is None:
             return None
-        if isinstance(covariance, pd.DataFrame) and set(names) == set(covariance.columns) == set(
-            covariance.index
-        ):
-            covariance = covariance.loc[names, names]
-        if np.shape(covariance) != (len(names), len(names)):
+        if isinstance(given, pd.DataFrame) and set(names) == set(given.columns) == set(given.index):
+            given = given.loc[names, names]
+        if np.shape(given) != (len(names), len(names)):
             raise ValueError(
-                f"covariance has shape {np.shape(covariance)}, but needs a row and a column for each of the "
-                f"{len(names)} encoded features: {listing(names)}."
+                f"covariance has shape {np.shape(given)}, but needs a row and a column for each of "
+                f"the {len(names)} encoded features: {listing(names)}."
             )
-        return np.asarray(Correlated(covariance).covariance, float)
+        covariance = np.asarray(Correlated(np.asarray(given)).covariance, float)
+        covariance = covariance[np.ix_(table.varies, table.varies)]
+        return Correlated(covariance * len(table.unit) / np.outer(table.unit, table.unit))
 
-    @property
-    def coef_(self) -> np.ndarray:
-        """The coefficients at the best step, one per encoded feature."""
-        if "coef_" not in vars(self):
-            raise AttributeError(f"This {type(self).__name__} has no coef_ until it is fitted.")
-        # scikit-learn's selectors take any coef_ to have one entry per column, and offer an estimator no way to say
-        # otherwise. Finding none, they use feature_importances_.
-        selector = (
-            sys._getframe(1).f_globals.get("__name__", "").startswith("sklearn.feature_selection")
-        )
-        if selector and self._encoder.levels:
-            raise AttributeError(
-                "coef_ has one entry per indicator. Select by feature_importances_."
-            )
-        return vars(self)["coef_"]
-
-    @coef_.setter
-    def coef_(self, value: np.ndarray) -> None:
-        self.__dict__["coef_"] = value
+    def _keep(self, setting: Setting, fit: Fit) -> None:
+        """Set the attributes of a fitted estimator."""
+        table = setting.table
+        objective = setting.objective
+        best = fit.curve.best
+        self._poisson = setting.poisson
+        self._had_offset = setting.sample.offset is not None
+        if not setting.labels:
+            index = best.held_out + objective.offset
+            self._holdout = Holdout.of(setting.sample, objective.y, index, setting.poisson)
+        slopes = best.coefficients.T / table.unit
+        intercept = objective.shift + best.intercept - slopes @ table.centre
+        self.coef_ = table.for_every_column(slopes, 0.0)
+        self.intercept_ = intercept if np.ndim(intercept) else float(intercept)
+        self.coef_names_ = np.array(self._encoder.names, object)
+        self.risk_ = fit.curve.risk
+        self.best_step_ = int(self.risk_.argmin()) + 1
+        self.risk_stderr_ = fit.risk_stderr
+        self.risk_method_ = fit.risk_method
+        self.alpha_ = fit.alpha
+        self.treatment_ = "independent" if setting.independent else "correlated"
+        self.weighting_ = setting.weighting.kind
 
     @property
     def feature_importances_(self) -> np.ndarray:
-        """For each column of X, its coefficient's size or the range of its levels' effects, summed over classes."""
-        coefficients, sources = np.atleast_2d(self.coef_), self._encoder.sources
-        starts = np.flatnonzero(np.diff(sources, prepend=-1))
-        high, low = (
-            extreme(extreme.reduceat(coefficients, starts, 1), 0)
-            for extreme in (np.maximum, np.minimum)
-        )
-        return (high - low).sum(0)
+        """For each column of X, its coefficient's size or the range of its levels' effects.
 
-    def _index(self, X: Any, offset: Any) -> np.ndarray:
+        With more than two classes it is the sum over them.
+        """
+        coefficients = np.atleast_2d(self.coef_)
+        starts = self._encoder.starts
+        highest = np.maximum.reduceat(coefficients, starts, axis=1).clip(min=0)
+        lowest = np.minimum.reduceat(coefficients, starts, axis=1).clip(max=0)
+        return (highest - lowest).sum(0)
+
+    def _index(self, X: TableLike, offset: ArrayLike | None) -> np.ndarray:
+        """The linear predictor, with the offset."""
         check_is_fitted(self, "coef_")
-        frame = as_table(X, 1)
-        validate_data(self, frame, reset=False, skip_check_array=True)
-        index = self._encoder.encode(frame) @ self.coef_.T + self.intercept_
-        if (offset := numbers_per_row(offset, "offset", X, frame)) is None:
+        features = as_features(X)
+        validate_data(self, features, reset=False, skip_check_array=True)
+        encoded = self._encoder.encode(features, np.arange(len(features)))
+        index = encoded @ self.coef_.T + self.intercept_
+        offsets = numbers_per_row(offset, "offset", X, np.ones(len(features), bool))
+        if offsets is None:
             if self._had_offset:
                 warn(
-                    "The fit had an offset and these rows have none, so it was taken as 0. Pass offset, or offset=0."
+                    "The fit had an offset and these rows have none, so it was taken as 0. Pass "
+                    "offset, or offset=0."
                 )
             return index
         if index.ndim > 1:
             raise ValueError(NO_OFFSET)
-        return index + offset
+        return index + offsets
 
-    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """R², or a classifier's accuracy. As in `fit`, pandas' row labels must not contradict the order of the rows."""
+    def score(
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None = None,
+        offset: ArrayLike | None = None,
+    ) -> float:
+        """R², or a classifier's accuracy. The arguments are those of `fit`."""
         require_aligned(X, y, "y")
-        require_aligned(X, sample_weight, "sample_weight")
+        weights = None
+        if sample_weight is not None:
+            features = as_features(X)
+            everywhere = np.ones(len(features), bool)
+            weights = numbers_per_row(sample_weight, "sample_weight", X, everywhere)
+        if weights is not None and weights.any() and not weights.all():
+            used = weights != 0
+            y = per_row(y, "y", X, used)
+            offset = numbers_per_row(offset, "offset", X, used)
+            X = select_rows(features, used)
+            weights = weights[used]
         metric = accuracy_score if isinstance(self, ClassifierMixin) else r2_score
-        return metric(y, self.predict(X), sample_weight=sample_weight)
+        return metric(y, self.predict(X, offset), sample_weight=weights)
 
     def summary(
         self, level: float = 0.95, *, errors: str = "auto", intercept: bool = False
@@ -219,30 +278,41 @@ class GDEstimator(BaseEstimator):
         """Inference by feature, in the user's units, with a warning for whatever does not hold.
 
         `coef` is the shrunken coefficient that predicts. Where inference holds there are also the
-        debiased `estimate`, its `stderr`, `lower` and `upper`, `pvalue`, the Benjamini–Hochberg `qvalue`,
-        and their `units`: "y per unit", "log-odds", "log rate ratio" or "direction". A `note` marks constant,
-        collinear, one-row and separating columns. With more than two classes the index is (class, feature),
-        and each class is compared with the first.
+        debiased `estimate`, its `stderr`, `lower` and `upper`, `pvalue`, the Benjamini–Hochberg
+        `qvalue`, and their `units`: "y per unit", "log-odds", "log rate ratio" or "direction". A
+        `note` marks constant, collinear, one-row and separating columns. With more than two
+        classes the index is (class, feature), and each class is compared with the first.
+
+        A table too wide for least squares gets `near_copies`, the features that resemble each, and
+        `group_pvalue`, which tests a feature together with those that could take its place. It
+        gets no q-values.
+
+        The result's `attrs` give the "method", any "assumption" of it, and the kind of "errors".
 
         Args:
             level: The confidence level.
-            errors: "classical" trusts the model's noise. "robust" allows its size to differ between rows.
-                "auto" turns robust, with a warning, where the two differ by more than chance. The result's
-                `attrs["errors"]` says which were used.
+            errors: "classical" trusts the model's noise. "robust" allows its size to differ
+                between rows. "auto" turns robust, with a warning, where the two differ by more
+                than chance.
             intercept: Whether to put a row for the intercept first.
         """
         check_is_fitted(self, "coef_")
-        coefficients, classes = (
-            np.c_[np.atleast_1d(self.intercept_), np.atleast_2d(self.coef_)],
-            None,
-        )
+        coefficients = np.c_[np.atleast_1d(self.intercept_), np.atleast_2d(self.coef_)]
+        classes = None
         if len(coefficients) > 1:
-            coefficients, classes = coefficients[1:] - coefficients[0], self.classes_[1:]
-        return self._evidence.table(
-            list(self.coef_names_), classes, coefficients, level, errors, intercept
+            coefficients = coefficients[1:] - coefficients[0]
+            classes = self.classes_[1:]
+        return self._findings.table(
+            names=list(self.coef_names_),
+            classes=classes,
+            coefficients=coefficients,
+            level=require_level(level),
+            errors=errors,
+            intercept=intercept,
         )
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.input_tags.sparse = tags.input_tags.categorical = True
+        tags.input_tags.sparse = True
+        tags.input_tags.categorical = True
         return tags

@@ -1,243 +1,200 @@
-"""Intervals from the debiased iterates of descent, for tables with many features per row."""
+"""Debiased estimates from held-out predictions, for any loss.
 
-import warnings
-from typing import Any
+The *working response* of a row is its held-out prediction, plus its score over the mean curvature.
+It is linear in the features, with the true coefficients times a common factor b, and for the
+squared loss it is y. So any method for a linear model applies to it: least squares, the mixed
+model, or, with a known covariance, the run's own debiased iterate. In the linear model b is 1;
+otherwise `calibration` removes it.
+"""
+
+import dataclasses
 
 import jax
 import numpy as np
-from scipy import optimize, special
+from jax import Array
+from scipy import stats
 
-from gdinfer import models
-from gdinfer._flags import SPOILS_INTERVALS, Flag
-from gdinfer._reporting import InferenceWarning, describe
-from gdinfer.descent.inputs import prepare
 from gdinfer.inference.path import Path
-from gdinfer.inference.run import unreported
-from gdinfer.intervals.confidence import bias_uncertainty
-from gdinfer.intervals.designs import Correlated
-from gdinfer.intervals.evidence import Evidence as PathEvidence
-from gdinfer.intervals.strength import SignalStrength, signal_strength
-from gdinfer.onsager.probed import probe_count
-from gdinfer.tables.encoding import Standardised
+from gdinfer.tables.compiling import run_compiled
+from gdinfer.tables.mixed_model import fit_mixed_model, near_copies
+from gdinfer.tables.newton import Basis, inverse
 from gdinfer.tables.objective import Objective
-from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, exceeds, steadiness
-from gdinfer.tables.selection import Curve
-from gdinfer.tables.spectrum import Spectrum
-from gdinfer.tables.summary import Evidence
+from gdinfer.tables.regression import regression_findings
+from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, exceeds, freedom_of_squares
+from gdinfer.tables.selection import Snapshot
+from gdinfer.tables.setting import Setting
+from gdinfer.tables.summary import Findings
 
-# Intervals hold at every step and the correlated form costs T², so its run is cut off here.
-_PROBED_STEPS = 32
-_IMPRECISE = Flag.NOISY | Flag.NOISY_INTERVALS | Flag.POOR_APPROXIMATION | Flag.COARSE_INTERVALS
-_LOOSEST_STRENGTH = (
-    0.35  # relative standard error, beyond which log-odds would be all but unbounded
+_SIGNAL_SHOWN = 2e-4  # the p-value, over all features together, below which there is a signal
+_LEAST_SIGNAL = 0.05  # of the working response's variance: the mixed model's floor for the scale
+RANDOM_EFFECTS = (
+    "There are too few rows to adjust each feature for all the others, so the others are taken as "
+    "random effects. The results hold on average over the features, and not for each: a feature "
+    "that resembles many others with an effect can look significant without one. They are not "
+    "corrected for multiple testing, and there are no q-values."
 )
 
 
-def _run(
-    table: Standardised,
-    spectrum: Spectrum,
-    objective: Objective,
-    path: Path | None,
-    covariance: np.ndarray | None,
-    independent: bool,
-    seed: int,
-) -> tuple[Path, np.ndarray, Any, np.ndarray]:
-    """A path to infer from, with its matrix, its design, and the columns of A that it has."""
-    A, n = table.A, table.A.shape[1]
-    # Intervals rest on tr K, whose error falls with the rows, so they need fewer probes than the risk does.
-    design, columns, probes = None, np.arange(n), probe_count(None, len(A), len(A))
-    if covariance is not None:
-        scaled = (
-            covariance[np.ix_(table.varies, table.varies)] * n / np.outer(table.unit, table.unit)
-        )
-        design = Correlated(scaled, probes)
-    elif path is None and not independent:
-        columns, design = spectrum.spanning_columns(), Correlated(probes=probes)
-    widening = n / len(columns)
-    chosen = A if len(columns) == n else A[:, columns] * widening**0.5
-    if path is None or design is not None:
-        steps = _PROBED_STEPS if objective.outputs == 1 else _PROBED_STEPS // 2
-        descent = objective.descent(
-            chosen.shape, spectrum.squared_norm * widening, steps, None, 0.0
-        )
-        path = unreported(
-            descent,
-            prepare(descent, chosen, objective.targets, None, None, jax.random.key(seed)),
-            design,
-        )
-    return jax.device_get(path), chosen, design, columns
+@dataclasses.dataclass
+class Uncalibrated:
+    """Estimates of b times the coefficients, for one working response.
+
+    Attributes:
+        findings: In the user's units, with the intercept's entry first.
+        energy: An estimate of b² times the variance of the true linear predictor.
+        energy_stderr: Its standard error.
+        has_signal: Whether the energy can be told from 0.
+    """
+
+    findings: Findings
+    energy: float
+    energy_stderr: float
+    has_signal: bool
 
 
-def _sound_row(path: Path, wanted: int | None = None) -> int:
-    """The step nearest to `wanted`, or else of least risk, at which intervals hold. Any such step will do."""
-    cost = (
-        np.nan_to_num(path.risk, nan=np.inf)
-        if wanted is None
-        else np.abs(np.arange(len(path.flags)) - wanted)
+def working_responses(objective: Objective, held_out: np.ndarray) -> np.ndarray | None:
+    """As columns: one, or one for each class after the first. None if the loss has no curvature."""
+    if objective.name == "squared" and objective.outputs == 1:
+        return objective.y[:, None]  # with no rounding, which would pass for noise
+    m = len(held_out)
+    weights = objective.weights
+    terms = objective.terms(held_out)
+    held_out = held_out.reshape(m, -1)
+    score = terms.score.reshape(m, -1)
+    curvature = weights @ terms.curvature.reshape(m, -1) / m
+    if not (curvature > 1e-6 * objective.curvature).all() and objective.name != "poisson":
+        return None
+    if objective.outputs > 1 and objective.name == "logistic":
+        chances = (objective.indicators - score)[:, 1:]
+        hessian = np.diag(weights @ chances / m) - (weights * chances.T) @ chances / m
+        return held_out[:, 1:] - held_out[:, :1] + score[:, 1:] @ inverse(hessian)
+    responses = held_out + score / curvature
+    return responses if objective.outputs == 1 else responses[:, 1:] - responses[:, :1]
+
+
+def _without_intercept(values: np.ndarray) -> np.ndarray:
+    return np.r_[np.nan, values]
+
+
+def by_least_squares(setting: Setting, basis: Basis, response: np.ndarray) -> Uncalibrated:
+    """For more rows than features. It assumes nothing of their covariance."""
+    weights = setting.objective.weights
+    squares = Objective.of("squared", response, ("squared",), weights)
+    findings = regression_findings(basis, squares, np.zeros(len(response)), 0.0)
+    assert findings is not None and findings.estimate is not None  # the squared loss is not flat
+    findings.estimate[0] = np.nan
+    findings.method = "least squares on the working response"
+    findings.identified = np.r_[True, basis.identified[1:]]
+
+    rank = setting.spectrum.rank
+    freedom = basis.cases - rank - 1
+    explained = np.sum(((weights * squares.y) @ basis.Z / len(response)) ** 2)
+    noise = max(np.average(squares.y**2, weights=weights) - explained, 0) / freedom
+    return Uncalibrated(
+        findings=findings,
+        energy=explained - rank * noise,
+        energy_stderr=rank * noise * np.sqrt(2 / rank + 2 / freedom),
+        has_signal=explained > rank * noise * stats.f.isf(_SIGNAL_SHOWN, rank, freedom),
     )
-    return int(np.lexsort((cost, path.flags & SPOILS_INTERVALS != 0))[0])
 
 
-def _cause(path: Path, row: int) -> str:
-    causes = describe(path.flags[row : row + 1], among=SPOILS_INTERVALS & ~_IMPRECISE.value)
-    if causes:
-        return causes[0].split(": ", 1)[1]
-    # The flags' own remedies are arguments of `infer`, which an estimator does not take.
-    return "The debiased estimates are too imprecise at every step. Collect more rows, or keep fewer features."
+def by_random_effects(setting: Setting, responses: np.ndarray) -> list[Uncalibrated]:
+    """For too few rows, and an unknown covariance: one result for each column of `responses`."""
+    unit = setting.table.unit
+    weights = setting.objective.weights
+    fits = [fit_mixed_model(setting.spectrum, response) for response in responses.T]
+    copies = near_copies(setting.spectrum, fits)
+    results = []
+    for fit, response in zip(fits, responses.T, strict=True):
+        findings = Findings(
+            method="random effects",
+            assumption=RANDOM_EFFECTS,
+            estimate=_without_intercept(fit.estimate / unit),
+            classical=Errors(_without_intercept(fit.stderr / unit), fit.freedom),
+            group_pvalues=_without_intercept(2 * stats.t.sf(fit.group_score, fit.freedom)),
+            near_copies=[[], *([1 + j for j in others] for others in copies)],
+        )
+        variance = float(np.cov(response, aweights=weights))
+        energy = max(variance - fit.noise, _LEAST_SIGNAL * variance)
+        # The scale matters little to the coefficients of a weak signal, which are all but 0. Its
+        # full error would leave them with no bounds.
+        energy_stderr = min(fit.noise_stderr, energy / 2)
+        results.append(
+            Uncalibrated(
+                findings=findings, energy=energy, energy_stderr=energy_stderr, has_signal=energy > 0
+            )
+        )
+    return results
 
 
-def feature_tests(
-    table: Standardised,
-    spectrum: Spectrum,
-    objective: Objective,
-    covariance: np.ndarray | None,
-    independent: bool,
-    seed: int,
-) -> tuple[np.ndarray | None, str]:
-    """With several classes, the p-value of each column of A for having no effect on any; or why there is none."""
-    path, _, _, columns = _run(
-        table, spectrum, objective.against_first_class(), None, covariance, independent, seed
+def _covariance_findings(setting: Setting) -> Findings:
+    if setting.independent:
+        assumption = "The results rest on the features being independent, as `treatment` says."
+    else:
+        assumption = "The results rest on the features having the `covariance` that was given."
+    return Findings(method="debiased descent", assumption=assumption)
+
+
+def _one_output(path: Path) -> tuple[Array, Array, Array, Array]:
+    known = path.intervals(bias=1.0)
+    return known.estimate, known.stderr, known.valid, path.intervals(signal_strength=1.0).valid
+
+
+def by_known_covariance(setting: Setting, step: Snapshot) -> Uncalibrated | None:
+    """From the run's own debiased iterate, or None if the run's checks say that it fails."""
+    assert step.path is not None
+    by_step = jax.device_get(run_compiled(_one_output, step.path))
+    estimate, stderr, valid, has_signal = (values[step.row] for values in by_step)
+    if not valid:
+        return None
+    unit = setting.table.unit
+    findings = _covariance_findings(setting)
+    findings.estimate = _without_intercept(estimate / unit)
+    findings.classical = Errors(_without_intercept(stderr / unit))
+    if setting.linear:
+        _allow_unequal_noise(setting, findings, stderr / unit, step.held_out)
+    return Uncalibrated(
+        findings=findings,
+        energy=float(np.asarray(step.path.signal_energy)[step.row]),
+        energy_stderr=float(np.asarray(step.path.signal_energy_stderr)[step.row]),
+        has_signal=bool(has_signal),
     )
-    row = _sound_row(path)
-    if path.flags[row] & SPOILS_INTERVALS:
-        return None, _cause(path, row)
-    pvalues = np.full(table.A.shape[1], np.nan)
-    with warnings.catch_warnings(
-        action="ignore", category=InferenceWarning
-    ):  # they concern other steps
-        pvalues[columns] = np.asarray(path.feature_pvalues())[row]
-    return pvalues, ""
-
-
-def debiased_evidence(
-    table: Standardised,
-    spectrum: Spectrum,
-    objective: Objective,
-    curve: Curve,
-    covariance: np.ndarray | None,
-    labels: bool,
-    seed: int,
-) -> tuple[Evidence, np.ndarray]:
-    """The evidence for some columns of A, with NaN for those that are collinear, and which columns those are."""
-    path, chosen, design, columns = _run(
-        table, spectrum, objective, curve.path, covariance, False, seed
-    )
-    shrink = (table.A.shape[1] / len(columns)) ** 0.5
-    # A robust fit counts its steps from a warm start, and this run from 0.
-    row = _sound_row(path, None if objective.robust else curve.best)
-
-    evidence = _read(path, row, chosen, objective, design, labels)
-    if evidence.estimate is not None and evidence.classical is not None:
-        evidence.estimate = evidence.estimate * shrink / table.unit[columns]
-        evidence.classical.stderr = evidence.classical.stderr * shrink / table.unit[columns]
-        if objective.linear and not labels:
-            reach = chosen if design is None else np.linalg.solve(design.covariance, chosen.T).T
-            held_out = path.loo_predictions[row - 1] if row else path.initial_predictions
-            score = objective.row_weights * objective.derivatives(np.asarray(held_out))[1]
-            _allow_unequal_noise(evidence, evidence.classical, reach, score)
-    return evidence, columns
 
 
 def _allow_unequal_noise(
-    evidence: Evidence, classical: Errors, reach: np.ndarray, score: np.ndarray
+    setting: Setting, findings: Findings, stderr: np.ndarray, held_out: np.ndarray
 ) -> None:
-    """A debiased coefficient's error is near Σᵢ reachᵢ·scoreᵢ, with held-out scores. Take each row's own variance."""
-    shares = reach**2 / (reach**2).sum(0)
-    ratio = score**2 @ shares / np.mean(score**2) if score.any() else np.ones(reach.shape[1])
-    evidence.robust = Errors(classical.stderr * np.sqrt(ratio), 1 / (shares**2).sum(0))
-    if exceeds(ratio, np.minimum(evidence.robust.freedom, steadiness(score[:, None] * reach))):
-        evidence.unequal = UNEQUAL_NOISE
-
-
-def _read(
-    path: Path, row: int, A: np.ndarray, objective: Objective, design: Any, labels: bool
-) -> Evidence:
-    """Inference at one step of a path, on the scale that the loss and the data allow."""
-    if path.flags[row] & SPOILS_INTERVALS:
-        return Evidence(reasons=[f"No intervals are given. {_cause(path, row)}"])
-    linear, freedom = objective.linear and not labels, path.freedom or np.inf
-    with warnings.catch_warnings(
-        action="ignore", category=InferenceWarning
-    ):  # they concern other steps too
-        found = jax.device_get(
-            path.intervals(bias=1.0) if linear else path.intervals(signal_strength=1.0)
-        )
-    debiased, spread = np.asarray(path.debiased[row]), np.asarray(path.sigma[row] * path.scale)
-    tests = Evidence(estimate=debiased, classical=Errors(spread, freedom))
-    if not found.valid[row]:
-        tests.reasons.append(
-            "Only p-values are given: the data show no clear signal to set the scale of intervals by."
-        )
-        return tests
-    estimate, noise = found.estimate[row], found.stderr[row]
-    if linear:
-        return Evidence(units="y per unit", estimate=estimate, classical=Errors(noise, freedom))
-    strength, reason = (
-        _strength(A, objective, design)
-        if labels
-        else (None, "this loss is not one of the residual")
+    """Add robust errors. A debiased coefficient's error is near Σᵢ sensitivityᵢ·scoreᵢ."""
+    sensitivity = setting.table.A
+    if setting.covariance is not None:
+        covariance = np.asarray(setting.covariance.covariance)
+        sensitivity = np.linalg.solve(covariance, sensitivity.T).T
+    score = setting.objective.weights * setting.objective.terms(held_out).score
+    shares = sensitivity**2 / (sensitivity**2).sum(0)
+    ratio = score**2 @ shares / np.mean(score**2) if score.any() else np.ones(len(stderr))
+    freedom = 1 / (shares**2).sum(0)
+    findings.robust = Errors(
+        _without_intercept(stderr * np.sqrt(ratio)), _without_intercept(freedom)
     )
-    evidence = Evidence(units="direction" if strength is None else "log-odds")
-    if strength is None:
-        evidence.reasons.append(
-            f"The estimates give the direction alone, scaled so that the linear predictor has variance 1: {reason}."
-        )
-        strength = SignalStrength(*jax.device_put((1.0, 0.0, 0.0)))
-    elif (distortion := _distortion(A @ np.nan_to_num(estimate), strength, objective)) > 1:
-        verdict = "Only p-values are given" if distortion > 3 else "The intervals may be too narrow"
-        (tests if distortion > 3 else evidence).reasons.append(
-            f"{verdict}: the linear predictor is far from normal, as with a few binary or skewed features, which "
-            "distorts the log-odds. Collect more rows, or keep fewer features."
-        )
-        if distortion > 3:
-            return tests
-    evidence.uncertainty = float(bias_uncertainty(PathEvidence.of(path), strength)[row])
-    evidence.estimate = estimate * float(strength.value)
-    evidence.classical = Errors(noise * float(strength.value), freedom)
-    return evidence
+    steady = freedom_of_squares(score[:, None] * sensitivity, np.ones(len(score)))
+    if exceeds(ratio, np.minimum(freedom, steady)):
+        findings.unequal = UNEQUAL_NOISE
 
 
-def _strength(
-    A: np.ndarray, objective: Objective, design: Any
-) -> tuple[SignalStrength | None, str]:
-    """The signal strength in the logistic model, or why there is none."""
-    try:
-        strength = signal_strength(
-            models.logistic(),
-            A,
-            np.sign(objective.y + objective.shift),
-            design=design,
-            intercept=True,
-        )
-    except ValueError:
-        return (
-            None,
-            "the size of the log-odds cannot be estimated, as when the classes are separable or barely differ",
-        )
-    if strength.stderr > _LOOSEST_STRENGTH * strength.value:
-        return (
-            None,
-            "the size of the log-odds is too uncertain, as when the classes are nearly separable",
-        )
-    return strength, ""
-
-
-def _distortion(index: np.ndarray, strength: SignalStrength, objective: Objective) -> float:
-    """By how many standard errors the strength would move, were its moment taken under the index's actual law."""
-    mean, value, stderr = (
-        np.sign(objective.y + objective.shift).mean(),
-        float(strength.value),
-        float(strength.stderr),
-    )
-
-    def moment(draws: np.ndarray, size: float) -> float:
-        draws = (draws - draws.mean()) / draws.std()
-        reach = 50 + size * np.abs(draws).max()
-        offset = optimize.brentq(
-            lambda c: np.tanh((size * draws + c) / 2).mean() - mean, -reach, reach
-        )
-        return float(np.mean(draws * np.tanh((size * draws + offset) / 2)))
-
-    normal = special.ndtri((np.arange(4000) + 0.5) / 4000)
-    assumed = moment(normal, value)
-    return abs(moment(index, value) - assumed) / (assumed - moment(normal, value - stderr))
+def classes_by_known_covariance(setting: Setting, step: Snapshot) -> Findings | None:
+    """The run's own test of each feature against all classes, or None if its checks fail."""
+    assert step.path is not None
+    pvalues = np.asarray(run_compiled(Path.feature_pvalues, step.path))[step.row]
+    if np.isnan(pvalues).any():
+        return None
+    findings = _covariance_findings(setting)
+    findings.feature_pvalues = _without_intercept(pvalues)
+    debiased = np.asarray(step.path.debiased)[step.row]
+    contrasts = (debiased[:, 1:] - debiased[:, :1]).T
+    # A contrast of two outputs has about twice the energy of one.
+    energy = 2 * float(np.asarray(step.path.signal_energy)[step.row].mean())
+    if energy > 0:
+        findings.units = "direction"
+        slopes = contrasts / setting.table.unit / energy**0.5
+        findings.estimate = np.c_[np.full(len(slopes), np.nan), slopes]
+    return findings

@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -10,8 +11,12 @@ from scipy import linalg
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.spectrum import Spectrum
 
-# An objective's value at a point, and a function that gives its gradient and a positive Hessian there.
-Local = tuple[float, Callable[[], tuple[np.ndarray, np.ndarray]]]
+
+class Expansion(NamedTuple):
+    """A function's value at a point, and how to get its gradient and a positive Hessian there."""
+
+    value: float
+    derivatives: Callable[[], tuple[np.ndarray, np.ndarray]]
 
 
 @dataclasses.dataclass
@@ -20,25 +25,41 @@ class Basis:
 
     Attributes:
         Z: (m, p), orthogonal columns of mean square 1 under the weights, the first of them ones.
-        report: (1 + n, p), which takes coefficients on Z to the intercept and slopes in the user's units.
+        counts: (m,), how many cases each row stands for. Sums over rows count it so many times.
+        to_user: (1 + n, p), from coefficients on Z to the intercept and slopes in the user's units.
         identified: (1 + n,), which of those the data determine.
     """
 
     Z: np.ndarray
-    report: np.ndarray
+    counts: np.ndarray
+    to_user: np.ndarray
     identified: np.ndarray
 
     @classmethod
-    def of(cls, table: Standardised, spectrum: Spectrum) -> "Basis":
-        whiten = spectrum.right * np.sqrt(len(table.A) / spectrum.values)
+    def of(cls, table: Standardised, spectrum: Spectrum, counts: np.ndarray) -> "Basis":
+        m = len(table.A)
+        whiten = spectrum.right * np.sqrt(m / spectrum.values)
         origin = -table.centre / table.unit
-        report = linalg.block_diag(1.0, whiten / table.unit[:, None])
-        report[0, 1:] = origin @ whiten
-        identified = np.r_[spectrum.determines(origin), spectrum.identified()]
-        return cls(np.c_[np.ones(len(table.A)), table.A @ whiten], report, identified)
+        to_user = linalg.block_diag(1.0, whiten / table.unit[:, None])
+        to_user[0, 1:] = origin @ whiten
+        return cls(
+            Z=np.c_[np.ones(m), table.A @ whiten],
+            counts=counts,
+            to_user=to_user,
+            identified=np.r_[spectrum.determines(origin), spectrum.identified()],
+        )
+
+    @property
+    def cases(self) -> float:
+        return float(self.counts.sum())
+
+    def mean(self, values: np.ndarray) -> float:
+        """The mean over the cases of (m,) values."""
+        return float(self.counts @ values / self.cases)
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
-        return self.Z.T @ (weights[:, None] * self.Z)
+        """(p, p), the sum over the cases of weight · z zᵀ."""
+        return self.Z.T @ ((self.counts * weights)[:, None] * self.Z)
 
 
 def quadratic_forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
@@ -48,12 +69,11 @@ def quadratic_forms(rows: np.ndarray, matrix: np.ndarray) -> np.ndarray:
 
 def factor(hessian: np.ndarray) -> tuple[np.ndarray, bool]:
     """The Cholesky factor, with what rounding may have taken from the diagonal put back."""
-    lift = len(hessian) * np.finfo(float).eps * hessian.diagonal().max() + np.finfo(float).tiny
+    size = len(hessian)
+    lift = size * np.finfo(float).eps * hessian.diagonal().max() + np.finfo(float).tiny
     for times in (1, 1e3, 1e6):  # a sum over many rows loses more
         with contextlib.suppress(linalg.LinAlgError):
-            return linalg.cho_factor(
-                hessian + times * lift * np.eye(len(hessian)), check_finite=False
-            )
+            return linalg.cho_factor(hessian + times * lift * np.eye(size), check_finite=False)
     return np.diag(np.sqrt(np.abs(hessian.diagonal()) + lift)), False
 
 
@@ -62,23 +82,27 @@ def inverse(hessian: np.ndarray) -> np.ndarray:
 
 
 def minimise(
-    local: Callable[[np.ndarray], Local], point: np.ndarray, tolerance: float
+    expand: Callable[[np.ndarray], Expansion], point: np.ndarray, tolerance: float
 ) -> tuple[np.ndarray, bool]:
-    """Newton steps, halved where they overshoot, until one promises less than `tolerance`; and whether one did."""
-    value, derivatives = local(point)
+    """Newton steps, halved where they overshoot, until one promises less than `tolerance`.
+
+    Returns:
+        The last point, and whether it is a minimum.
+    """
+    here = expand(point)
     for _ in range(300):
-        gradient, hessian = derivatives()
-        step = linalg.cho_solve(factor(hessian), gradient.ravel(), check_finite=False).reshape(
-            point.shape
-        )
+        gradient, hessian = here.derivatives()
+        step = linalg.cho_solve(factor(hessian), gradient.ravel(), check_finite=False)
+        step = step.reshape(point.shape)
         promise = float(np.vdot(gradient, step))
         if promise <= tolerance:
             return point, True
         for length in 0.5 ** np.arange(60):
-            trial, derivatives = local(point - length * step)
-            if trial <= value - 0.1 * length * promise + 1e-13 * abs(value):
+            trial = expand(point - length * step)
+            if trial.value <= here.value - 0.1 * length * promise + 1e-13 * abs(here.value):
                 break
         else:
             break
-        point, value = point - length * step, trial
+        point = point - length * step
+        here = trial
     return point, False

@@ -1,164 +1,276 @@
-"""Following the risk along the path, until it stops falling."""
+"""One run of descent with folds, followed until its risk stops falling."""
 
 import dataclasses
-from typing import Any
+from typing import NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._flags import UNSTABLE, Flag
-from gdinfer._reporting import raise_errors
+from gdinfer import prox
 from gdinfer.descent import Descent
-from gdinfer.descent.inputs import Data, prepare
 from gdinfer.inference.path import Path
-from gdinfer.inference.run import unreported
-from gdinfer.inference.validation import fold_starts, fold_step
-from gdinfer.tables import rowwise
+from gdinfer.inference.run import advance, start
+from gdinfer.inference.state import State
+from gdinfer.intervals.designs import Correlated
+from gdinfer.tables.compiling import padded, padded_size, run_compiled
+from gdinfer.tables.objective import Objective
+from gdinfer.tables.preconditioning import Preconditioned
 
-_CHUNK = 16  # steps between looks at the risk
-_IMPRECISE_RISK = Flag.NOISY | Flag.POOR_APPROXIMATION
-_FOLD_BUDGET = 4e6  # folds × entries of A, above which leave-one-out gives way to fewer folds
+_STRETCH = 16  # steps between looks at the risk
+_MOST_RECORDED = 2**22  # held-out predictions in the result of one call
+
+
+@dataclasses.dataclass
+class Run:
+    """The data of a run. Rows of weight 0 and columns of zeros may pad them to a common size.
+
+    Attributes:
+        objective: What is minimised.
+        coordinates: The design before padding.
+        A: The design, on the device.
+        targets: The rows' responses, weights and offsets.
+        folds: Row i is in fold i mod `folds`.
+        debiases: Whether the run's own debiased iterates are wanted.
+        covariance: For those, the features' covariance, or None if they are independent.
+    """
+
+    objective: Objective
+    coordinates: Preconditioned
+    A: Array
+    targets: dict[str, Array]
+    folds: int
+    debiases: bool
+    covariance: Correlated | None
+
+    @classmethod
+    def of(
+        cls,
+        objective: Objective,
+        coordinates: Preconditioned,
+        folds: int,
+        *,
+        debiases: bool = False,
+        covariance: Correlated | None = None,
+    ) -> "Run":
+        m, n = coordinates.design.shape
+        # Debiasing rests on the distribution of the entries of A, which padding would change.
+        rows = m if debiases else padded_size(m)
+        columns = n if debiases else padded_size(n)
+        targets = {
+            "y": padded(objective.y, (rows,), objective.y[0]),
+            "weight": padded(objective.weights, (rows,), 0.0),
+            "offset": padded(objective.offset, (rows,), objective.offset[0]),
+        }
+        return cls(
+            objective=objective,
+            coordinates=coordinates,
+            A=jax.device_put(padded(coordinates.design, (rows, columns), 0.0)),
+            targets=jax.device_put(targets),
+            folds=rows if folds == m else folds,
+            debiases=debiases,
+            covariance=covariance if debiases else None,
+        )
+
+    def descent(self, steps: range, alpha: float | None, l1_ratio: float) -> Descent:
+        """Some steps of accelerated descent on the mean loss plus scikit-learn's elastic net.
+
+        The step size rises to its full value over five steps, so that the path starts with strong
+        shrinkage. Momentum is damped more than Nesterov's, whose overshoot along strong directions
+        cost up to 5% in test error on real tables.
+
+        Args:
+            steps: Their indices, counted from 0.
+            alpha: The penalty's strength, or None for no penalty.
+            l1_ratio: The share of ℓ1 in it.
+        """
+        objective = self.objective
+        m, n = self.coordinates.design.shape
+        columns = self.A.shape[1]
+        squared_norm = self.coordinates.squared_norm
+        index = np.array(steps)
+        penalty = None
+        if alpha is not None:
+            sparse = m * l1_ratio / n**0.5
+            ridge = m * (1 - l1_ratio) / n
+            stretch = padded(self.coordinates.stretch, (columns,), 1.0)
+            penalty = prox.elastic_net(
+                alpha * (sparse + ridge) * stretch, sparse / (sparse + ridge)
+            )
+        return Descent(
+            objective.row_loss(),
+            steps=len(steps),
+            step_size=2.0 ** np.minimum(index - 5, 0) / (objective.curvature * squared_norm),
+            prox=penalty,
+            momentum=index / (index + 10),
+            intercept=True,
+            intercept_init=objective.start,
+            # The columns are centred, so the intercept can take a full step of its own.
+            intercept_rate=squared_norm * columns / m,
+            outputs=objective.outputs if objective.outputs > 1 else None,
+        )
+
+
+class _Steps(NamedTuple):
+    """The fields of a `Path` that the fit needs. What is not returned is not computed."""
+
+    risk: Array
+    train_loss: Array
+    iterates: Array
+    intercepts: Array
+    held_out: Array
+    path: Path | None
+
+
+def _start(
+    descent: Descent, A: Array, y: dict[str, Array], covariance: Correlated | None, *, folds: int
+) -> State:
+    return start(descent, A, y, folds=folds, design=covariance)
+
+
+def _advance(
+    descent: Descent, state: State, A: Array, y: dict[str, Array], *, whole: bool
+) -> tuple[State, _Steps]:
+    state, path = advance(descent, state, A, y)
+    return state, _Steps(
+        risk=path.risk,
+        train_loss=path.train_loss,
+        iterates=path.iterates,
+        intercepts=path.intercepts,
+        held_out=path.loo_predictions,
+        path=path if whole else None,
+    )
+
+
+@dataclasses.dataclass
+class Snapshot:
+    """One step of a run, without the padding.
+
+    Attributes:
+        coefficients: (n,) or (n, k), on the standardised design.
+        intercept: A number, or (k,).
+        held_out: (m,) or (m, k), each row's prediction by the fit that did not see its fold.
+        path: If the run debiases, a stretch of it that holds this step.
+        row: The step's row in `path`.
+    """
+
+    coefficients: np.ndarray
+    intercept: np.ndarray
+    held_out: np.ndarray
+    path: Path | None
+    row: int
+
+    @classmethod
+    def of(cls, run: Run, steps: _Steps, row: int) -> "Snapshot":
+        m, n = run.coordinates.design.shape
+        return cls(
+            coefficients=run.coordinates.expand(np.asarray(steps.iterates)[row, :n].copy()),
+            intercept=np.asarray(steps.intercepts)[row].copy(),
+            held_out=np.asarray(steps.held_out)[row, :m].copy(),
+            path=steps.path,
+            row=row,
+        )
 
 
 @dataclasses.dataclass
 class Curve:
-    """The risk by step, and the coefficients at its minimum.
+    """The risk by step, and the steps that matter.
 
     Attributes:
         risk: The estimated test error of each step.
-        stderr: The standard error of the least.
-        coefficients: Those of the best step.
-        intercept: That of the best step.
-        held_out: Each row's prediction at the best step, by a fit that did not see it.
+        best: The step of least risk.
+        for_inference: The step whose held-out predictions are debiased.
         falling: Whether more steps would have helped.
-        path: The run of `infer` that gave the risk, if one did.
-        approach: Where the folds stood near the best step, or None for the start.
-        imprecise: Whether the recursion flagged its own risk before the minimum was clear.
+        approach: For a robust loss, the state shortly before the best step; None for the start.
     """
 
     risk: np.ndarray
-    stderr: float
-    coefficients: np.ndarray
-    intercept: np.ndarray
-    held_out: np.ndarray
+    best: Snapshot
+    for_inference: Snapshot
     falling: bool
-    path: Path | None = None
-    approach: Any = None
-    imprecise: bool = False
-
-    @property
-    def best(self) -> int:
-        return int(self.risk.argmin())
+    approach: State | None
 
 
 def still_falling(risk: np.ndarray) -> bool:
     """Whether the last third of the curve improved on the rest by more than a trifle."""
-    if len(risk) < _CHUNK:
+    if len(risk) < _STRETCH:
         return bool(risk.argmin() == len(risk) - 1)
-    gain, fall = risk[: 2 * len(risk) // 3].min() - risk.min(), risk[0] - risk.min()
-    # A Poisson loss may be negative, and one fitted to noiseless data tends to 0, so the fall is a scale too.
+    gain = risk[: 2 * len(risk) // 3].min() - risk.min()
+    fall = risk[0] - risk.min()
+    # A Poisson loss may be negative, and a loss on noiseless data tends to 0, so the whole fall is
+    # a scale too.
     return bool(gain > min(1e-3 * abs(risk.min()), 0.01 * fall) + 1e-10 * fall)
 
 
-def inferred_curve(descent: Descent, A: Any, y: Any) -> Curve | None:
-    """The curve of `infer` for independent features, up to any step where it is imprecise; or None if unstable."""
-    path = jax.device_get(unreported(descent, prepare(descent, A, y, None, None, None)))
-    raise_errors(path.flags)
-    if (path.flags & UNSTABLE).any():
-        return None
-    sound = int(np.logical_and.accumulate(path.flags & _IMPRECISE_RISK == 0).sum())
-    risk = path.risk[: max(sound, 1)]
-    best, falling = risk.argmin(), still_falling(risk)
-    found = path.iterates[best], path.intercepts[best], path.loo_predictions[best]
-    imprecise = sound < len(path.risk) and (falling or sound < _CHUNK)
-    return Curve(risk, float(path.risk_stderr[best]), *found, falling, path, imprecise=imprecise)
+def _inference_step(risk: np.ndarray, labels: bool) -> int:
+    """The step of least risk; for classes, among those before the risk has halved.
 
-
-def fold_count(m: int, n: int) -> int:
-    """Leave-one-out where it is cheap, and never fewer than 20 folds."""
-    return min(m, max(20, int(_FOLD_BUDGET / (m * n))))
-
-
-def assign_folds(y: np.ndarray, folds: int, seed: int) -> np.ndarray:
-    """Deal the rows out at random within runs of similar y, so that every fold sees its whole range."""
-    rng = np.random.default_rng(seed)
-    order = np.lexsort((rng.random(len(y)), y))
-    dealt = rng.permuted(np.tile(np.arange(folds), (-(-len(y) // folds), 1)), axis=1).ravel()
-    fold = np.empty(len(y), int)
-    fold[order] = dealt[: len(y)]
-    return fold
-
-
-@jax.jit
-def _chunk(
-    descent: Descent, data: Data, masks: Array, fold: Array, positions: Any, first: Array
-) -> tuple[Any, ...]:
-    """Some steps of every fold and, in the last row, of the descent on all the data."""
-
-    def step(positions: Any, t: Array) -> tuple[Any, tuple[Array, ...]]:
-        positions = fold_step(descent, data, masks, positions, t)
-        predictions = positions.fitted[fold, jnp.arange(len(fold))]
-        held_out = rowwise.values(descent.loss, predictions, data.y, t + 1)
-        whole = jax.tree.map(lambda leaf: leaf[-1], positions)
-        train_loss = rowwise.values(descent.loss, whole.fitted, data.y, t + 1).mean()
-        stderr = held_out.std(ddof=1) / len(fold) ** 0.5
-        iterate = whole.learner.iterate
-        return positions, (
-            held_out.mean(),
-            stderr,
-            train_loss,
-            iterate.coefficients,
-            iterate.offset,
-            predictions,
-        )
-
-    return jax.lax.scan(step, positions, first + jnp.arange(_CHUNK))
-
-
-def validated_curve(
-    descent: Descent, A: Any, y: Any, fold: np.ndarray, start: Any = None
-) -> Curve | None:
-    """The curve of K-fold validation, stopped once it has stopped falling, or None if descent was unstable.
-
-    `start` is the `approach` of an earlier curve on the same folds, to go on from.
+    Every step gives valid intervals if many rows have a score. Once classes are all but separated,
+    only the few rows near the boundary do.
     """
-    data = prepare(descent, A, y, None, None, None)
-    masks = jax.device_put((fold != np.arange(fold.max() + 2)[:, None]).astype(float))
-    descent, fold = jax.device_put((descent, fold))
-    positions = _starts(descent, data, masks) if start is None else start
-    train = np.empty(0)
-    curve = Curve(train, 0.0, train, train, train, True)
-    for first in range(0, descent.steps, _CHUNK):
-        before = positions if first else start
-        positions, found = _chunk(descent, data, masks, fold, positions, first)
-        risk, stderr, losses, iterates, intercepts, held_out = (
-            np.asarray(x)[: descent.steps - first] for x in found
+    if not labels:
+        return int(risk.argmin())
+    early = np.logical_and.accumulate(risk >= risk[0] - abs(risk[0]) / 2)
+    return int(risk[early].argmin())
+
+
+def follow(
+    run: Run,
+    *,
+    alpha: float | None,
+    l1_ratio: float,
+    max_steps: int,
+    labels: bool,
+    resume: State | None = None,
+) -> Curve | None:
+    """Descend until the risk has stopped falling. Returns None if descent was unstable.
+
+    Args:
+        run: The data.
+        alpha: The penalty's strength, or None.
+        l1_ratio: The share of ℓ1 in it.
+        max_steps: The most steps to take.
+        labels: Whether y is a class.
+        resume: The `approach` of an earlier curve of this run, to go on from.
+    """
+    rows = len(run.A)
+    to_mean = rows / len(run.objective.y)  # from a mean over the padded rows to one over the real
+    small = _STRETCH * rows * run.objective.outputs <= _MOST_RECORDED
+    length = _STRETCH if small else _STRETCH // 4
+    state = resume
+    if state is None:
+        descent = run.descent(range(length), alpha, l1_ratio)
+        state = run_compiled(_start, descent, run.A, run.targets, run.covariance, folds=run.folds)
+
+    risk = np.empty(0)
+    train_loss = np.empty(0)
+    approach = None
+    for first in range(0, max_steps, length):
+        before = state if run.objective.robust else None
+        descent = run.descent(range(first, first + length), alpha, l1_ratio)
+        state, steps = run_compiled(
+            _advance, descent, state, run.A, run.targets, whole=run.debiases
         )
-        train = np.append(train, losses)
-        if not np.isfinite(risk).all() or (
-            start is None and train.max() > train[0] + 0.1 * abs(train[0])
-        ):
+        risk = np.append(risk, to_mean * np.asarray(steps.risk))[:max_steps]
+        train_loss = np.append(train_loss, steps.train_loss)[:max_steps]
+        rose = train_loss.max() > train_loss[0] + 0.1 * abs(train_loss[0])
+        if not np.isfinite(risk).all() or (rose and resume is None):
             return None
-        curve.risk = np.append(curve.risk, risk)
-        if (best := curve.best - first) >= 0:
-            # Going on from before the best step keeps the choice of stopping early, unless that is still far off.
-            curve.stderr, curve.approach = (
-                float(stderr[best]),
-                before if risk[0] < 2 * risk[best] else positions,
-            )
-            curve.coefficients, curve.intercept, curve.held_out = (
-                iterates[best],
-                intercepts[best],
-                held_out[best],
-            )
-        curve.falling = still_falling(curve.risk)
-        if not curve.falling and first > 0:
+        if risk.argmin() >= first:
+            best = Snapshot.of(run, steps, int(risk.argmin()) - first)
+            # Going on from before the best step keeps the choice of stopping early, unless that
+            # step is still far off.
+            far_off = run.objective.robust and risk[first] >= 2 * risk.min()
+            approach = state if far_off else before
+        inference_row = _inference_step(risk, labels) - first
+        if inference_row >= 0:
+            for_inference = Snapshot.of(run, steps, inference_row)
+        if len(risk) > _STRETCH and len(risk) % _STRETCH == 0 and not still_falling(risk):
             break
-    return curve
-
-
-@jax.jit
-def _starts(descent: Descent, data: Data, masks: Array) -> Any:
-    return fold_starts(descent, data, len(masks))
+    return Curve(
+        risk=risk,
+        best=best,
+        for_inference=for_inference,
+        falling=still_falling(risk),
+        approach=approach,
+    )

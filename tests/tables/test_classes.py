@@ -1,6 +1,6 @@
 """More than two classes, against statsmodels and scikit-learn."""
 
-import warnings
+import tracemalloc
 
 import numpy as np
 import pandas as pd
@@ -14,6 +14,8 @@ from sklearn.preprocessing import StandardScaler
 import gdinfer as gi
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
+from gdinfer.tables.preconditioning import Preconditioned
+from gdinfer.tables.selection import Run
 from gdinfer.tables.spectrum import Spectrum
 from tests.support import assert_mean, seed
 
@@ -38,10 +40,8 @@ def fitted():
 
 
 def test_summary_is_that_of_maximum_likelihood(fitted):
-    summary, plain = (
-        fitted.summary(intercept=True),
-        sm.MNLogit(CODES, sm.add_constant(X.to_numpy())).fit(disp=0),
-    )
+    summary = fitted.summary(intercept=True)
+    plain = sm.MNLogit(CODES, sm.add_constant(X.to_numpy())).fit(disp=0)
     assert summary.index.names == ["class", "feature"]
     assert list(summary.index) == [
         (label, name) for label in ("car", "van") for name in ("intercept", *"abc")
@@ -72,17 +72,17 @@ def test_no_class_is_favoured_by_its_name(fitted):
 
 
 @pytest.mark.parametrize("loss", ["logistic", "squared"])
+@pytest.mark.slow
 def test_the_penalised_minimum_is_scikit_learns(loss):
-    table, weights = Standardised.of(X.to_numpy()), np.resize([0.5, 1.5], 600)
+    weights = np.resize([0.5, 1.5], 600)
+    table = Standardised.of(X.to_numpy())
     objective = Objective.of_classes(loss, 1.0 * CODES, weights)
-    descent = objective.descent(X.shape, 1.5 * Spectrum.of(table.A).squared_norm, 300, 0.1, 0.0)
-    with warnings.catch_warnings(
-        action="ignore", category=gi.InferenceWarning
-    ):  # only the iterate is wanted
-        found = gi.infer(descent, table.A, objective.targets, record=300)
+    objective.curvature *= 1.5  # the spectrum is that of the unweighted rows
+    run = Run.of(objective, Preconditioned.plain(Spectrum.of(table.A)), folds=2)
+    found = gi.infer(run.descent(range(300), 0.1, 0.0), run.A, run.targets, folds=2, record=300)
     peer = LogisticRegression(C=1 / 60, tol=1e-10) if loss == "logistic" else RidgeClassifier(60)
     expected = peer.fit(StandardScaler().fit_transform(X), CODES, sample_weight=weights).coef_
-    np.testing.assert_allclose(found.iterates[-1].T / 3**0.5, expected, atol=1e-6)
+    np.testing.assert_allclose(found.iterates[-1, :3].T / 3**0.5, expected, atol=1e-6)
 
 
 def test_a_class_that_a_group_never_has_is_named():
@@ -93,23 +93,51 @@ def test_a_class_that_a_group_never_has_is_named():
     assert -np.inf == summary.lower["van", "c"] < summary.upper["van", "c"] < 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("m", "shared"), [(200, 0.0), (300, 0.5)], ids=["wide and independent", "correlated"]
+    ("m", "n", "treatment", "method"),
+    [
+        (200, 240, "independent", "debiased descent"),
+        (300, 100, "auto", "least squares on the working response"),
+        (200, 240, "auto", "random effects"),
+    ],
 )
-def test_with_too_few_rows_for_log_odds_features_are_still_tested(m, shared):
-    rng, n, kept, found = np.random.default_rng(seed(0)), 100 if shared else 240, [], []
+def test_with_too_few_rows_for_log_odds_features_are_still_tested(m, n, treatment, method):
+    rng = np.random.default_rng(seed(0))
+    shared = 0.0 if treatment == "independent" else 0.5
     truth = np.zeros((n, 2))
     truth[:2] = [[1.5, 0], [0, 1.5]]
+    kept = []
+    found = []
     for _ in range(8):
         X = rng.normal(size=(m, n)) + shared * rng.normal(size=(m, 1))
-        with pytest.warns(gi.InferenceWarning, match="log-odds need .* rows.*`feature_pvalue`"):
-            summary = gi.GDClassifier(max_steps=16).fit(X, draw(rng, X @ truth)).summary()
-        assert list(summary) == ["coef", "feature_pvalue", "feature_qvalue"]
+        fitted = gi.GDClassifier(max_steps=16, treatment=treatment).fit(X, draw(rng, X @ truth))
+        with pytest.warns(gi.InferenceWarning) as caught:
+            summary = fitted.summary()
+        assert "`feature_pvalue`" in str(caught[-1].message)
+        assert summary.attrs["method"] == method
+        assert "lower" not in summary
         pvalues = summary.feature_pvalue[1].to_numpy()
         kept.append(np.mean(pvalues[2:] > 0.05))
         found.append(pvalues[:2])
+        if m < n:
+            assert summary.estimate[1].idxmax() == "x0"
+            assert summary.estimate[2].idxmax() == "x1"
     assert_mean(kept, 0.95)
     assert np.median(found) < 0.001
+
+
+@pytest.mark.slow
+def test_ram_grows_with_the_classes_and_not_their_square():
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(3000, 2))
+    y = rng.integers(0, 80, 3000)
+    estimator = gi.GDClassifier(max_steps=16)
+    tracemalloc.start()
+    estimator.fit(X, y)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 8 * 3000 * 80**2 / 2
 
 
 @pytest.mark.parametrize(

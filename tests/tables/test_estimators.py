@@ -16,7 +16,8 @@ from statsmodels.stats.multitest import multipletests
 import gdinfer as gi
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
-from gdinfer.tables.selection import assign_folds, validated_curve
+from gdinfer.tables.preconditioning import Preconditioned
+from gdinfer.tables.selection import Run
 from gdinfer.tables.spectrum import Spectrum
 from tests import oracles
 from tests.support import assert_mean, seed
@@ -48,7 +49,8 @@ def test_summary_equals_statsmodels():
 
 def test_scales_and_offsets_change_nothing():
     scales = np.logspace(-8, 8, 6)
-    plain, scaled = gi.GDRegressor().fit(X, Y), gi.GDRegressor().fit(X * scales, 1e3 * Y + 1e9)
+    plain = gi.GDRegressor().fit(X, Y)
+    scaled = gi.GDRegressor().fit(X * scales, 1e3 * Y + 1e9)
     np.testing.assert_allclose(
         scaled.summary().upper * scales, 1e3 * plain.summary().upper, rtol=1e-7
     )
@@ -66,7 +68,8 @@ def test_float32_and_sparse_input():
 
 
 def test_text_categorical_and_boolean_columns():
-    colour, size = np.resize(["red", "blue", "green"], 200), np.resize(["S", "S", "L", "L"], 200)
+    colour = np.resize(["red", "blue", "green"], 200)
+    size = np.resize(["S", "S", "L", "L"], 200)
     frame = pd.DataFrame(
         {
             "a": X[:, 0],
@@ -142,47 +145,65 @@ def test_constant_y():
     np.testing.assert_array_equal(fitted.summary().pvalue, 1)
 
 
-def test_wide_table():
-    rng, covariance = np.random.default_rng(0), oracles.autoregressive(120)
-    X, beta = rng.multivariate_normal(np.zeros(120), covariance, 80), rng.normal(size=120) / 6
-    y = X @ beta + rng.normal(size=80)
-    fitted = gi.GDRegressor().fit(X, y)
-    with pytest.warns(gi.InferenceWarning, match="No intervals.*covariance"):
-        assert list(fitted.summary()) == ["coef"]
-    # The fit is made on a rotated design, and must equal descent on the original.
+def plain_run(X, y):
     table = Standardised.of(X)
     objective = Objective.of("squared", y, ("squared",))
-    descent = objective.descent(
-        X.shape, Spectrum.of(table.A).squared_norm, len(fitted.risk_), None, 0
-    )
-    np.testing.assert_allclose(
-        fitted.risk_, gi.cross_validate(descent, table.A, objective.y, folds=80).risk
-    )
-    direct = validated_curve(descent, table.A, objective.y, assign_folds(y, 80, 0))
-    np.testing.assert_allclose(fitted.coef_, direct.coefficients / table.unit, atol=1e-10)
+    return Run.of(objective, Preconditioned.plain(Spectrum.of(table.A)), len(y))
+
+
+def test_the_fit_and_its_risk_are_those_of_a_literal_leave_one_out_loop():
+    rng = np.random.default_rng(0)
+    X = rng.multivariate_normal(np.zeros(120), oracles.autoregressive(120), 75)
+    y = X @ rng.normal(size=120) / 6 + rng.normal(size=75)
+    fitted = gi.GDRegressor().fit(X, y)
+
+    # The estimator works on a rotated and padded design, in stretches of a few steps.
+    A = (X - X.mean(0)) / X.std(0)
+    rates = np.r_[1 / 75, np.full(120, np.linalg.norm(A, 2) ** -2)]
+    design = np.c_[np.ones(75), A]
+    trained_on = 1 - np.eye(76, 75)
+    fits = np.zeros((76, 121))
+    fits[:, 0] = y.mean()
+    point = fits
+    risk = []
+    coefficients = []
+    for t in range(len(fitted.risk_)):
+        gradient = (trained_on * (point @ design.T - y)) @ design
+        following = point - 2.0 ** min(t - 5, 0) * rates * gradient
+        point = following + t / (t + 10) * (following - fits)
+        fits = following
+        losses = ((fits[:75] * design).sum(1) - y) ** 2 / 2
+        risk.append([losses.mean(), losses.std(ddof=1) / 75**0.5])
+        coefficients.append(fits[75, 1:] / X.std(0))
+    best = fitted.best_step_ - 1
+    np.testing.assert_allclose(fitted.risk_, np.array(risk)[:, 0])
+    np.testing.assert_allclose(fitted.risk_stderr_, risk[best][1])
+    np.testing.assert_allclose(fitted.coef_, coefficients[best], atol=1e-10)
 
 
 @pytest.mark.parametrize("known", [False, True])
+@pytest.mark.slow
 def test_wide_tables_cover_if_independent_or_of_known_covariance(known):
-    rng, covered = np.random.default_rng(seed(0)), []
+    rng = np.random.default_rng(seed(0))
+    covered = []
     covariance = oracles.autoregressive(250, 0.7 * known) * 4
+    options = {"covariance": covariance} if known else {"treatment": "independent"}
     for _ in range(25):
-        X, beta = (
-            rng.normal(size=(200, 250)) @ np.linalg.cholesky(covariance).T + 1,
-            rng.normal(size=250) / 20,
-        )
-        fitted = gi.GDRegressor(covariance=covariance if known else None).fit(
-            X, X @ beta + rng.normal(size=200)
-        )
+        X = rng.normal(size=(200, 250)) @ np.linalg.cholesky(covariance).T + 1
+        beta = rng.normal(size=250) / 20
+        fitted = gi.GDRegressor(**options).fit(X, X @ beta + rng.normal(size=200))
         assert fitted.treatment_ == ("correlated" if known else "independent")
         covered.append(fitted.summary().eval("lower < @beta < upper").mean())
     assert_mean(covered, 0.95)
 
 
 @pytest.mark.parametrize("offset", [0.0, -2.5], ids=["balanced", "unbalanced"])
+@pytest.mark.slow
 def test_log_odds_cover(offset):
-    rng, covered = np.random.default_rng(seed(0)), []
-    factor, beta = np.linalg.cholesky(oracles.autoregressive(40)), rng.normal(size=40) / 5
+    rng = np.random.default_rng(seed(0))
+    covered = []
+    factor = np.linalg.cholesky(oracles.autoregressive(40))
+    beta = rng.normal(size=40) / 5
     for _ in range(25):
         X = rng.normal(size=(1500, 40)) @ factor.T
         y = rng.random(1500) < special.expit(X @ beta + offset)
@@ -196,10 +217,8 @@ def test_log_odds_cover(offset):
 
 @pytest.mark.parametrize("labels", [("no", "yes"), (0.5, 2.5), (-3, 7)])
 def test_any_two_labels(labels):
-    expected, fitted = (
-        gi.GDClassifier().fit(X, LABELS),
-        gi.GDClassifier().fit(X, np.array(labels)[1 * LABELS]),
-    )
+    expected = gi.GDClassifier().fit(X, LABELS)
+    fitted = gi.GDClassifier().fit(X, np.array(labels)[1 * LABELS])
     np.testing.assert_array_equal(fitted.coef_, expected.coef_)
     np.testing.assert_array_equal(fitted.predict(X) == labels[1], expected.predict(X))
 
@@ -216,14 +235,10 @@ def test_separable_classes():
 
 
 def test_alpha_is_on_scikit_learns_scale():
-    table = Standardised.of(X)
-    objective = Objective.of("squared", Y, ("squared",))
-    descent = objective.descent(X.shape, Spectrum.of(table.A).squared_norm, 400, 0.1, 0.3)
-    final = gi.infer(descent, table.A, objective.y, design=gi.Correlated(probes=1)).iterates[-1]
-    expected = (
-        ElasticNet(0.1, l1_ratio=0.3, tol=1e-12).fit(StandardScaler().fit_transform(X), Y).coef_
-    )
-    np.testing.assert_allclose(final / 6**0.5, expected, atol=1e-8)
+    run = plain_run(X, Y)
+    path = gi.infer(run.descent(range(400), 0.1, 0.3), run.A, run.targets, folds=2, record=400)
+    peer = ElasticNet(0.1, l1_ratio=0.3, tol=1e-12).fit(StandardScaler().fit_transform(X), Y)
+    np.testing.assert_allclose(path.iterates[-1, :6] / 6**0.5, peer.coef_, atol=1e-8)
 
 
 def test_chooses_among_alphas():
@@ -253,20 +268,16 @@ def test_loss_as_a_function():
 
 def test_robust_loss_resists_outliers():
     y = Y + 300 * (np.arange(200) % 25 == 0)
-    clean, robust = (
-        gi.GDRegressor().fit(X, Y).summary(),
-        gi.GDRegressor("huber").fit(X, y).summary(),
-    )
+    clean = gi.GDRegressor().fit(X, Y).summary()
+    robust = gi.GDRegressor("huber").fit(X, y).summary()
     assert (np.abs(robust.estimate - clean.estimate) < 2 * robust.stderr).all()
     assert (robust.stderr < 2 * clean.stderr).all()
 
 
 def test_poisson_loss_predicts_counts():
     counts = np.random.default_rng(0).poisson(np.exp((X - 3) @ BETA / 2 + 2))
-    fitted, glm = (
-        gi.GDRegressor("poisson").fit(X, counts),
-        sm.Poisson(counts, sm.add_constant(X)).fit(disp=0),
-    )
+    fitted = gi.GDRegressor("poisson").fit(X, counts)
+    glm = sm.Poisson(counts, sm.add_constant(X)).fit(disp=0)
     assert (np.abs(fitted.coef_ - glm.params[1:]) < glm.bse[1:]).all()
     np.testing.assert_allclose(fitted.predict(X), glm.predict(), rtol=0.1)
 
@@ -286,6 +297,9 @@ def test_poisson_loss_predicts_counts():
         ({}, X, np.where(LABELS, "a", "b"), "GDClassifier"),
         ({}, 0 * X, Y, "constant"),
         ({"loss": "hinge"}, X, Y, "one of squared"),
+        ({"weighting": "cases"}, X, Y, '"auto", "counts" or "relative"'),
+        ({"loss": gi.losses.huber(np.ones(200))}, X, Y, "a parameter for each row"),
+        ({}, X[:2], Y[:2], "at least 3"),
         ({"alpha": -1}, X, Y, "at least 0"),
         ({"covariance": np.eye(2)}, X, Y, "6 encoded features"),
     ],

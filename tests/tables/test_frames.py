@@ -12,7 +12,8 @@ from sklearn.utils import get_tags
 import gdinfer as gi
 
 RNG = np.random.default_rng(0)
-SHOPS, SIZES = np.resize(["west", "east", "north"], 200), np.resize(["S", "M", "L", "L"], 200)
+SHOPS = np.resize(["west", "east", "north"], 200)
+SIZES = np.resize(["S", "M", "L", "L"], 200)
 FRAME = pd.DataFrame({"shop": SHOPS, "a": RNG.normal(size=200), "b": RNG.normal(size=200)}).assign(
     size=pd.Categorical(SIZES, ["S", "M", "L"])
 )
@@ -73,7 +74,8 @@ def test_another_way_to_store_the_same_values_is_accepted(fitted):
 
 
 def test_masked_and_null_entries_are_missing():
-    X, mask = FRAME[["a", "b"]].to_numpy(), np.arange(200) == 7
+    X = FRAME[["a", "b"]].to_numpy()
+    mask = np.arange(200) == 7
     cases = [
         (np.ma.array(X, mask=np.c_[mask, mask]), Y, None),
         (X, np.ma.array(Y, mask=mask), None),
@@ -136,14 +138,19 @@ def test_selectors_choose_among_the_columns(fitted):
     assert fitted.feature_importances_[:2] == pytest.approx(
         [np.ptp([0, *fitted.coef_[:2]]), abs(fitted.coef_[2])]
     )
-    pipeline = make_pipeline(SelectFromModel(gi.GDRegressor()), gi.GDRegressor()).fit(FRAME, Y)
+    # By default a selector reads coef_, which has an entry per indicator. That must not pass.
+    with pytest.raises((IndexError, ValueError)):
+        SelectFromModel(gi.GDRegressor()).fit_transform(FRAME, Y)
+    selector = SelectFromModel(gi.GDRegressor(), importance_getter="feature_importances_")
+    pipeline = make_pipeline(selector, gi.GDRegressor()).fit(FRAME, Y)
     assert list(pipeline[0].get_feature_names_out()) == ["shop", "a"]
     direct = gi.GDRegressor().fit(FRAME[["shop", "a"]], Y)
     np.testing.assert_allclose(pipeline.predict(FRAME), direct.predict(FRAME[["shop", "a"]]))
 
 
 def test_tags():
-    plain, counts = get_tags(gi.GDRegressor()), get_tags(gi.GDRegressor("poisson"))
+    plain = get_tags(gi.GDRegressor())
+    counts = get_tags(gi.GDRegressor("poisson"))
     assert (
         plain.input_tags.categorical
         and counts.target_tags.positive_only

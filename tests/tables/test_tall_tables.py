@@ -1,4 +1,4 @@
-"""Log-odds, log rate ratios, robust errors and the intercept, against statsmodels and closed forms."""
+"""Log-odds, log rate ratios, robust errors and the intercept, mostly against statsmodels."""
 
 import warnings
 
@@ -10,7 +10,7 @@ from scipy import optimize, special, stats
 
 import gdinfer as gi
 from gdinfer.tables.encoding import Standardised
-from gdinfer.tables.likelihood import Likelihood, likelihood_evidence
+from gdinfer.tables.likelihood import Likelihood, likelihood_findings
 from gdinfer.tables.newton import Basis
 from gdinfer.tables.spectrum import Spectrum
 from tests.support import assert_mean, seed
@@ -37,8 +37,10 @@ def test_log_odds_with_a_strong_binary_feature_are_those_of_maximum_likelihood()
     rng = np.random.default_rng(0)
     X = np.c_[rng.random(1000) < 0.6, rng.normal(30, 10, (1000, 2))]
     y = rng.random(1000) < special.expit(X @ [-2.5, 0.05, 0])
-    fitted, model = gi.GDClassifier().fit(X, y), sm.Logit(1 * y, sm.add_constant(X))
-    summary, plain = fitted.summary(intercept=True), model.fit(disp=0)
+    fitted = gi.GDClassifier().fit(X, y)
+    model = sm.Logit(1 * y, sm.add_constant(X))
+    summary = fitted.summary(intercept=True)
+    plain = model.fit(disp=0)
     expected = np.c_[plain.params, plain.bse, plain.conf_int()]
     np.testing.assert_allclose(
         summary[["estimate", "stderr", "lower", "upper"]], expected, atol=1e-6
@@ -52,17 +54,23 @@ def test_log_odds_with_a_strong_binary_feature_are_those_of_maximum_likelihood()
 
 def test_a_two_by_two_table_gets_half_a_count_in_each_cell():
     counts = np.array([12, 3, 5, 9])
-    x, y = np.repeat([0, 0, 1, 1], counts)[:, None], np.repeat([0, 1, 0, 1], counts)
+    x = np.repeat([0, 0, 1, 1], counts)[:, None]
+    y = np.repeat([0, 1, 0, 1], counts)
     estimate = gi.GDClassifier().fit(x, y).summary().estimate.item()
     assert estimate == pytest.approx(np.log(counts + 0.5) @ [1, -1, -1, 1], abs=1e-3)
 
 
-def multinomial_evidence(X, y):
+def multinomial_findings(X, y):
     table = Standardised.of(X)
-    basis, indicators = Basis.of(table, Spectrum.of(table.A)), np.eye(y.max() + 1)[y, 1:]
-    return likelihood_evidence(
-        Likelihood(basis, indicators, np.ones(len(y)), np.zeros(len(y)), False)
-    )[0]
+    ones = np.ones(len(y))
+    model = Likelihood(
+        basis=Basis.of(table, Spectrum.of(table.A), ones),
+        y=np.eye(y.max() + 1)[y, 1:],
+        weights=ones,
+        offset=np.zeros(len(y)),
+        poisson=False,
+    )
+    return likelihood_findings(model)[0]
 
 
 def test_penalised_multinomial_fit_maximises_jeffreys_posterior():
@@ -73,30 +81,32 @@ def test_penalised_multinomial_fit_maximises_jeffreys_posterior():
     best = optimize.minimize(
         lambda b: -model.loglike(b) - np.linalg.slogdet(-model.hessian(b))[1] / 2, np.zeros(6)
     ).x
-    evidence = multinomial_evidence(X, y)
-    np.testing.assert_allclose(evidence.estimate.ravel(), best, atol=1e-3)
+    findings = multinomial_findings(X, y)
+    np.testing.assert_allclose(findings.estimate.ravel(), best, atol=1e-3)
     stderr = np.sqrt(np.linalg.inv(-model.hessian(best)).diagonal())
-    np.testing.assert_allclose(evidence.classical.stderr.ravel(), stderr, rtol=1e-3)
+    np.testing.assert_allclose(findings.classical.stderr.ravel(), stderr, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_log_odds_cover_with_four_rows_per_feature():
-    rng, shares = np.random.default_rng(seed(0)), []
+    rng = np.random.default_rng(seed(0))
+    shares = []
     for _ in range(20):
-        X, beta = (
-            np.c_[features(rng, 320, 40), rng.random((320, 40)) < 0.3],
-            rng.normal(size=80) / 5,
-        )
+        X = np.c_[features(rng, 320, 40), rng.random((320, 40)) < 0.3]
+        beta = rng.normal(size=80) / 5
         summary = (
             gi.GDClassifier(max_steps=16)
             .fit(X, rng.random(320) < special.expit(X @ beta))
             .summary()
         )
         shares.append(covered(summary, beta).mean())
-    # Firth's penalty shrinks the estimates but not Wald's errors, so coverage is above the level, and at most 0.97.
+    # Firth's penalty shrinks the estimates but not Wald's errors, so coverage is above the level,
+    # and at most 0.97.
     assert_mean(shares, 0.96, slack=0.01)
 
 
 @pytest.mark.parametrize("level", ["a", "c"], ids=["baseline", "other level"])
+@pytest.mark.slow
 def test_a_group_that_is_all_positive_is_named_and_harms_no_other_column(level):
     rng = np.random.default_rng(0)
     frame = pd.DataFrame({"x": rng.normal(size=600), "group": np.resize(["a", "b", "c"], 600)})
@@ -134,11 +144,13 @@ def test_a_group_with_no_counts_has_no_lower_bound():
 
 def test_overdispersed_counts_with_an_offset():
     rng = np.random.default_rng(0)
-    X, offset = features(rng, 1000, 3), rng.normal(size=1000)
+    X = features(rng, 1000, 3)
+    offset = rng.normal(size=1000)
     y = rng.poisson(np.exp(X @ [0.4, -0.2, 0] + offset + 1) * rng.gamma(2, 0.5, 1000))
     fitted = gi.GDRegressor("poisson").fit(X, y, offset=offset)
     model = sm.GLM(y, sm.add_constant(X), sm.families.Poisson(), offset=offset)
-    classical, plain = fitted.summary(errors="classical", intercept=True), model.fit()
+    classical = fitted.summary(errors="classical", intercept=True)
+    plain = model.fit()
     np.testing.assert_allclose(
         classical[["estimate", "stderr"]], np.c_[plain.params, plain.bse], atol=1e-6
     )
@@ -157,8 +169,11 @@ def test_overdispersed_counts_with_an_offset():
 
 
 @pytest.mark.parametrize("overdispersed", [False, True])
+@pytest.mark.slow
 def test_log_rate_ratios_cover(overdispersed):
-    rng, shares, kinds = np.random.default_rng(seed(0)), [], []
+    rng = np.random.default_rng(seed(0))
+    shares = []
+    kinds = []
     for _ in range(60):
         X = features(rng)
         y = rng.poisson(np.exp(X @ BETA / 3 + 1) * (rng.gamma(1, 1, 200) if overdispersed else 1))
@@ -172,12 +187,14 @@ def test_log_rate_ratios_cover(overdispersed):
 def test_robust_errors_are_hc2_with_the_freedom_of_bell_and_mccaffrey():
     rng = np.random.default_rng(0)
     X = np.exp(features(rng))
-    y, design = X @ BETA + X[:, 0] * rng.normal(size=200), sm.add_constant(X)
+    y = X @ BETA + X[:, 0] * rng.normal(size=200)
+    design = sm.add_constant(X)
     fitted = gi.GDRegressor().fit(X, y)
     with pytest.warns(gi.InferenceWarning, match="robust ones, since the size of the noise"):
         summary = fitted.summary(intercept=True)
     pd.testing.assert_frame_equal(summary, fitted.summary(errors="robust", intercept=True))
-    ols, reach = sm.OLS(y, design).fit(), np.linalg.pinv(design)
+    ols = sm.OLS(y, design).fit()
+    reach = np.linalg.pinv(design)
     np.testing.assert_allclose(summary.stderr, ols.HC2_se)
     np.testing.assert_allclose(fitted.summary(errors="classical").stderr, ols.bse[1:])
     residual = np.eye(200) - design @ reach
@@ -191,8 +208,11 @@ def test_robust_errors_are_hc2_with_the_freedom_of_bell_and_mccaffrey():
 
 
 @pytest.mark.parametrize("unequal", [False, True])
+@pytest.mark.slow
 def test_default_errors_cover_whatever_the_noise(unequal):
-    rng, inside, kinds = np.random.default_rng(seed(0)), [], []
+    rng = np.random.default_rng(seed(0))
+    inside = []
+    kinds = []
     for _ in range(150):
         X = features(rng)
         y = X @ BETA + (X[:, 0] if unequal else 1) * rng.normal(size=200)
@@ -203,8 +223,10 @@ def test_default_errors_cover_whatever_the_noise(unequal):
     assert unequal or sum(kinds) <= stats.binom.isf(0.001, 150, 0.01)
 
 
+@pytest.mark.slow
 def test_robust_errors_of_a_wide_table_follow_the_noise():
-    rng, ratios = np.random.default_rng(seed(0)), []
+    rng = np.random.default_rng(seed(0))
+    ratios = []
     for _ in range(10):
         X = rng.normal(size=(200, 250))
         fitted = gi.GDRegressor(treatment="independent").fit(X, X[:, 0] * rng.normal(size=200))
@@ -217,10 +239,8 @@ def test_robust_errors_of_a_wide_table_follow_the_noise():
 
 def test_longley_with_its_intercept():
     data = sm.datasets.longley.load_pandas()
-    fitted, ols = (
-        gi.GDRegressor().fit(data.exog, data.endog),
-        sm.OLS(data.endog, sm.add_constant(data.exog)).fit(),
-    )
+    fitted = gi.GDRegressor().fit(data.exog, data.endog)
+    ols = sm.OLS(data.endog, sm.add_constant(data.exog)).fit()
     summary = fitted.summary(intercept=True)
     expected = np.c_[ols.params, ols.bse, ols.pvalues]
     np.testing.assert_allclose(summary[["estimate", "stderr", "pvalue"]], expected, rtol=1e-7)
@@ -245,6 +265,7 @@ def test_an_exact_fit_finds_nothing_in_unused_columns(loss, origin):
     np.testing.assert_array_equal(summary.pvalue, BETA == 0)
 
 
+@pytest.mark.slow
 def test_an_exact_fit_of_all_but_the_outliers():
     X = features(np.random.default_rng(0))
     summary = gi.GDRegressor("tukey").fit(X, X @ BETA + 50 * (np.arange(200) < 10)).summary()
@@ -263,22 +284,24 @@ def test_slight_noise_is_no_exact_fit():
 @pytest.mark.parametrize("loss", ["huber", "tukey"])
 def test_robust_losses_take_their_scale_from_the_residuals(loss, signal):
     rng = np.random.default_rng(0)
-    X, norm = (
-        features(rng),
-        {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}[loss],
-    )
+    X = features(rng)
+    norm = {"huber": sm.robust.norms.HuberT(), "tukey": sm.robust.norms.TukeyBiweight()}[loss]
     y = signal * X @ BETA + rng.normal(size=200) + 80 * (np.arange(200) < 20)
-    fitted, reference = gi.GDRegressor(loss).fit(X, y), sm.RLM(y, sm.add_constant(X), norm).fit()
+    fitted = gi.GDRegressor(loss).fit(X, y)
+    reference = sm.RLM(y, sm.add_constant(X), norm).fit()
     summary = fitted.summary(errors="classical", intercept=True)
     assert (np.abs(summary.estimate - reference.params) < 0.25 * reference.bse).all()
     assert (np.abs(summary.coef - reference.params) < 2 * reference.bse).all()
     np.testing.assert_allclose(summary.stderr, reference.bse, rtol=0.15)
 
 
+@pytest.mark.slow
 def test_huber_intervals_cover_with_two_rows_per_feature():
-    rng, shares = np.random.default_rng(seed(0)), []
+    rng = np.random.default_rng(seed(0))
+    shares = []
     for _ in range(15):
-        X, beta = features(rng, n=100), rng.normal(size=100)
+        X = features(rng, n=100)
+        beta = rng.normal(size=100)
         fitted = gi.GDRegressor("huber").fit(X, X @ beta + rng.standard_t(2, 200))
         shares.append(covered(fitted.summary(errors="classical"), beta).mean())
     assert_mean(shares, 0.95)

@@ -11,12 +11,14 @@ from sklearn.preprocessing import StandardScaler
 import gdinfer as gi
 from gdinfer.tables.encoding import Standardised
 from gdinfer.tables.objective import Objective
-from gdinfer.tables.preconditioning import Coordinates
+from gdinfer.tables.preconditioning import Preconditioned
+from gdinfer.tables.selection import Run
 from gdinfer.tables.spectrum import Spectrum
 from tests.support import assert_mean, seed
 
 RNG = np.random.default_rng(0)
-X, BETA = RNG.normal(size=(200, 6)) + RNG.normal(size=(200, 1)), np.array([1.0, -1, 0.5, 0, 0, 0])
+X = RNG.normal(size=(200, 6)) + RNG.normal(size=(200, 1))
+BETA = np.array([1.0, -1, 0.5, 0, 0, 0])
 WEIGHTS = RNG.uniform(0.2, 5, 200)
 Y = X @ BETA + RNG.normal(size=200) / WEIGHTS**0.5
 
@@ -39,7 +41,8 @@ def test_rows_of_weight_zero_are_absent():
 
 
 def test_a_table_of_counts_is_the_rows_that_it_counts():
-    cells, labels = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], 2, axis=0), np.resize([0, 1], 8)
+    cells = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], 2, axis=0)
+    labels = np.resize([0, 1], 8)
     counts = np.array([90, 10, 60, 35, 40, 45, 15, 85])
     fitted = gi.GDClassifier().fit(cells, labels, sample_weight=counts)
     glm = sm.GLM(labels, sm.add_constant(cells), sm.families.Binomial(), freq_weights=counts).fit()
@@ -50,15 +53,14 @@ def test_a_table_of_counts_is_the_rows_that_it_counts():
     assert (np.abs(summary.coef - glm.params) < glm.bse).all()
 
 
+@pytest.mark.slow
 def test_survey_weights_do_not_shrink_the_errors_of_log_odds():
     rng = np.random.default_rng(0)
-    X, weights, offset = (
-        rng.normal(size=(1000, 2)),
-        rng.integers(500, 5000, 1000),
-        rng.normal(size=1000),
-    )
+    X = rng.normal(size=(1000, 2))
+    weights = rng.integers(500, 5000, 1000)
+    offset = rng.normal(size=1000)
     y = 1 * (rng.random(1000) < special.expit(X[:, 0] + offset))
-    with pytest.warns(gi.InferenceWarning, match="weights may not count rows"):
+    with pytest.warns(gi.InferenceWarning, match="weights may not count rows|does not look like"):
         summary = gi.GDClassifier().fit(X, y, weights, offset).summary(intercept=True)
     model = sm.GLM(
         y, sm.add_constant(X), sm.families.Binomial(), var_weights=weights, offset=offset
@@ -74,6 +76,15 @@ def test_an_offset_is_taken_from_y():
     plain = gi.GDRegressor().fit(X, Y)
     np.testing.assert_allclose(shifted.predict(X, WEIGHTS), plain.predict(X) + WEIGHTS)
     np.testing.assert_allclose(shifted.predict_interval(X, offset=0), plain.predict_interval(X))
+
+
+def test_score_takes_the_offset():
+    offset = np.log(WEIGHTS)
+    y = np.random.default_rng(0).poisson(np.exp(offset + X[:, 0] / 3))
+    fitted = gi.GDRegressor("poisson").fit(X, y, offset=offset)
+    rates = np.exp(X @ fitted.coef_ + fitted.intercept_ + offset)
+    expected = 1 - np.mean((y - rates) ** 2) / y.var()
+    assert fitted.score(X, y, offset=offset) == pytest.approx(expected)
 
 
 @pytest.mark.parametrize(
@@ -93,15 +104,18 @@ def test_bad_weights_and_offsets(options, message):
 
 def spectra(rng, m, n, depth):
     """Singular values that span 10⁷, with an equal signal in each direction down to 10^−depth."""
-    scores, sizes = rng.normal(size=(m, 30)), np.logspace(0, -7, 30)
+    scores = rng.normal(size=(m, 30))
+    sizes = np.logspace(0, -7, 30)
     X = scores * sizes @ np.linalg.qr(rng.normal(size=(n, 30)))[0].T + 1
     return X, scores @ (sizes >= 10**-depth) + rng.normal(size=m)
 
 
 @pytest.mark.parametrize("n", [30, 300])
 @pytest.mark.parametrize("depth", [3, 7])
+@pytest.mark.slow
 def test_ill_conditioned_tables_predict_as_well_as_tuned_ridge(n, depth):
-    rng, errors = np.random.default_rng(seed(0)), []
+    rng = np.random.default_rng(seed(0))
+    errors = []
     for _ in range(4):
         X, y = spectra(rng, 2200, n, depth)
         ridge = make_pipeline(StandardScaler(), RidgeCV(np.logspace(-14, 3, 35), gcv_mode="svd"))
@@ -120,23 +134,23 @@ def test_least_squares_at_a_condition_number_of_ten_million():
 
 def test_preconditioning_leaves_the_ridge_penalty_as_it_is():
     X, y = spectra(np.random.default_rng(0), 200, 30, 3)
-    table, objective = Standardised.of(X), Objective.of("squared", y, ("squared",))
-    coordinates = Coordinates.rotated(Spectrum.of(table.A), y[:, None], False)
+    objective = Objective.of("squared", y, ("squared",))
+    coordinates = Preconditioned.rotated(Spectrum.of(Standardised.of(X).A), y[:, None], False)
     assert coordinates.stretch.min() < 1e-3
-    descent = objective.descent(
-        X.shape, coordinates.squared_norm, 600, 1e-6 * coordinates.stretch, 0.0
-    )
-    final = gi.cross_validate(descent, coordinates.design, objective.y, folds=200).predictions[
-        -1, 0
-    ]
+    run = Run.of(objective, coordinates, folds=200)
+    descent = run.descent(range(600), 1e-6, 0.0)
+    final = gi.cross_validate(descent, run.A, run.targets, folds=run.folds).predictions[-1, 0]
     scaled = StandardScaler().fit_transform(X)
     expected = Ridge(200 * 1e-6, solver="svd").fit(scaled[1:], objective.y[1:]).predict(scaled[:1])
     assert final == pytest.approx(expected.item(), abs=1e-5)
 
 
 @pytest.mark.parametrize("case", ["skewed", "wide", "counts"])
+@pytest.mark.slow
 def test_prediction_intervals_cover(case):
-    rng, shares, n = np.random.default_rng(seed(0)), [], 250 if case == "wide" else 6
+    rng = np.random.default_rng(seed(0))
+    shares = []
+    n = 250 if case == "wide" else 6
     for _ in range(25):
         X = rng.normal(size=(1200, n))
         index = X.sum(1) / n**0.5
