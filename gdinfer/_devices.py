@@ -1,6 +1,7 @@
 """Devices: how much they hold, how arrays spread over them, and gathering from them."""
 
 import contextlib
+import math
 import os
 from collections.abc import Callable
 from pathlib import Path
@@ -33,16 +34,35 @@ def _host_bytes() -> float:
     return min(physical, int(limit)) if limit.isdigit() else physical
 
 
-def require_bytes(size: float, what: str, remedy: str) -> None:
-    """Refuse a computation of `size` bytes that cannot fit."""
+def _available_bytes(placed_like: Array | None) -> float:
+    """What the devices that share this array's parts hold together, or else what one holds."""
+    per_device = device_bytes()
+    parts = 1
+    hosts = 1
+    if traced(placed_like):  # Only its mesh is known yet.
+        parts = max(jax.typeof(placed_like).sharding.mesh.size, 1)
+        hosts = min(parts, jax.process_count())
+    elif placed_like is not None:
+        sharding = placed_like.sharding
+        parts = placed_like.size // math.prod(sharding.shard_shape(placed_like.shape))
+        hosts = min(parts, len({device.process_index for device in sharding.device_set}))
+        if any(device.platform != jax.default_backend() for device in sharding.device_set):
+            per_device = None  # It was put on the CPU of a machine with an accelerator.
+    return per_device * parts if per_device else _host_bytes() * hosts
+
+
+def require_bytes(size: float, what: str, remedy: str, placed_like: Array | None = None) -> None:
+    """Refuse a computation of `size` bytes that cannot fit.
+
+    It runs on one device, or is spread over devices as the array `placed_like` is.
+    """
     if size < _ALWAYS_FITS:
         return
-    per_device = device_bytes()
-    limit = per_device * jax.device_count() if per_device else _host_bytes() * jax.process_count()
+    limit = _available_bytes(placed_like)
     if size > limit:
         raise MemoryError(
             f"{what} needs about {size / 2**30:,.1f} GiB of RAM, but there are only "
-            f"{limit / 2**30:,.1f} GiB. {remedy}"
+            f"{limit / 2**30:,.1f} GiB where it runs. {remedy}"
         )
 
 

@@ -211,7 +211,7 @@ def over_rows(
 def scalar_value(
     loss: Function, prediction: Array, target: PyTree, step: ArrayLike | None, head: PyTree = None
 ) -> Array:
-    """One row's loss, for a prediction of shape () or (k,), checked to be a scalar."""
+    """One row's loss, for a prediction of shape () or (k,), checked to be one number."""
     try:
         value = loss(prediction, target, step=step, head=head)
     except (TypeError, ValueError, IndexError) as error:
@@ -225,9 +225,8 @@ def scalar_value(
         if not_jax is not None:
             raise not_jax from None
         raise
-    shapes = ((), (1,)) if prediction.shape == (1,) else ((),)
     is_array = isinstance(value, int | float | np.generic | np.ndarray | Array)
-    if not is_array or jnp.shape(value) not in shapes:
+    if not is_array or jnp.size(value) != 1:
         remedy = (
             "sum over the outputs in it" if prediction.ndim else "pass y with one value per row"
         )

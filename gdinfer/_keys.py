@@ -6,6 +6,8 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
+_GENERATORS = {2: "threefry2x32", 4: "rbg"}  # by the length of a raw key
+
 
 def require_key(key: object, why: str) -> Array:
     """Return a typed PRNG key, given one of either JAX style. `why` names what needs it."""
@@ -13,8 +15,12 @@ def require_key(key: object, why: str) -> Array:
         raise ValueError(f"{why} needs a random key. Pass key=jax.random.key(0).")
     if isinstance(key, Array) and is_key(key) and key.shape == ():
         return key
-    if isinstance(key, Array | np.ndarray) and key.dtype == np.uint32 and key.shape == (2,):
-        return jax.random.wrap_key_data(jnp.asarray(key))
+    if isinstance(key, Array | np.ndarray) and key.dtype == np.uint32 and key.ndim == 1:
+        # A raw key does not name its generator: it is JAX's default, or else the one of its length.
+        if key.shape == jax.random.PRNGKey(0).shape:
+            return jax.random.wrap_key_data(jnp.asarray(key))
+        if len(key) in _GENERATORS:
+            return jax.random.wrap_key_data(jnp.asarray(key), impl=_GENERATORS[len(key)])
     raise TypeError(f"key must be one JAX random key, such as jax.random.key(0), but is {key!r}.")
 
 
@@ -34,7 +40,7 @@ def fixed_signs(size: int, dtype: DTypeLike) -> np.ndarray:
     return (2.0 * bits.ravel()[:size] - 1).astype(dtype)
 
 
-def is_key(leaf: Array | jax.ShapeDtypeStruct) -> bool:
+def is_key(leaf: np.ndarray | Array | jax.ShapeDtypeStruct) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
 
 

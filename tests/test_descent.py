@@ -41,9 +41,11 @@ def test_schedules_count_from_zero():
     np.testing.assert_allclose(descent.step_size, [1, 1, 0.5])
 
 
+@pytest.mark.slow
 def test_research_api_imports_no_table_or_plot_library():
     code = (
-        "import sys, gdinfer as gi; gi.infer, gi.state_evolution, gi.experiments, gi.save, gi.cross_validate;"
+        "import sys, gdinfer as gi;"
+        "gi.infer, gi.state_evolution, gi.experiments, gi.save, gi.cross_validate;"
         "print({'sklearn', 'pandas', 'matplotlib'} & set(sys.modules))"
     )
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "set()"

@@ -3,7 +3,7 @@
 import copy
 import dataclasses
 from collections.abc import Callable, Hashable, Iterable, Sequence
-from typing import NamedTuple, TypeAlias
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -13,12 +13,10 @@ from jax import Array
 from jax.typing import ArrayLike, DTypeLike
 
 from gdinfer._arguments import count, nonnegative, parameter, traced
-from gdinfer._functions import Function, as_function, brief, failure, takes
+from gdinfer._functions import Function, as_function, brief, takes
 from gdinfer._types import Numeric, PyTree
 from gdinfer.descent.head import HeadLayout, split_head
-
-# From a step's index, counted from 0, to its step size or momentum.
-Schedule: TypeAlias = Callable[..., ArrayLike]
+from gdinfer.descent.schedules import NESTEROV, Schedule
 
 _LEAVES = (
     "loss",
@@ -40,7 +38,7 @@ class Clock(NamedTuple):
     Attributes:
         step: Since the start.
         age: Since the momentum or the optimiser's state was last reset; schedules read this.
-        entry: Since this `Descent` took over; its arrays of T numbers are indexed by this.
+        entry: Since the piece began; its arrays of T numbers are indexed by this.
     """
 
     step: Array
@@ -68,7 +66,8 @@ class Descent:
         loss: A scalar JAX function `(prediction, target)`. If it takes a keyword `step`, it is
             given the step number, counted from 1; if it takes `head`, the head.
         steps: The number of steps, T.
-        step_size: A number, T numbers, or an optax schedule (which counts from 0).
+        step_size: A number, T numbers, or a schedule: a function of the count of steps, from 0, as
+            those of optax are. For a run in pieces, see `advance`.
         prox: A scalar function `(x, step_size)`, optionally with a keyword `step`. With `outputs`,
             x holds one feature's k coefficients.
         momentum: Accelerated proximal gradient: the gradient is taken at μ^t + β(μ^t − μ^{t−1}).
@@ -81,14 +80,16 @@ class Descent:
         intercept: Whether to fit an intercept, one per output, which no prox touches. Its
             gradient is the sum over rows divided by n.
         intercept_init: Where the intercept starts.
-        intercept_rate: A factor on the intercept's gradient, for where a small step size would
-            slow it.
+        intercept_rate: A factor on the intercept's step size or, with an optimiser, on its update.
         outputs: The number k of predictions per row. μ is then (n, k), and the loss gets a vector
             of k predictions.
-        head: A small pytree of further parameters, such as a network's later layers, at their
-            starting values. They move as the intercept does. Leaves that are not numbers stay as
-            they are.
-        head_rate: A factor on the head's gradient.
+        head: A pytree of further parameters, such as a network's later layers, at their starting
+            values. They move as the intercept does. Of an Equinox module the arrays of floats are
+            trained, of Flax NNX the `nnx.Param`s, and of Flax Linen the "params". In any other
+            pytree every number is, except in a field declared as `int`. Functions, masks and
+            random keys stay as they are.
+        head_rate: A factor on the head's step size or, with an optimiser, on its update, weight
+            decay included. 0 freezes the head.
 
     Example:
         >>> import gdinfer as gi
@@ -114,13 +115,15 @@ class Descent:
     head_layout: HeadLayout | None = dataclasses.field(init=False)
     # What continues `step_size` and `momentum` past step T.
     schedules: tuple[Schedule | None, Schedule | None] = dataclasses.field(init=False)
+    # `dataclasses.replace` passes this on, so that a copy keeps the schedules behind its arrays.
+    _original: dataclasses.InitVar[object] = property(lambda self: self)  # noqa: RUF009
 
     def __init__(
         self,
         loss: Callable[..., ArrayLike],
         *,
         steps: int,
-        step_size: ArrayLike | Sequence[float] | Schedule | None = None,
+        step_size: ArrayLike | Sequence[float] | Callable[..., ArrayLike] | None = None,
         prox: Callable[..., ArrayLike] | None = None,
         momentum: ArrayLike | Sequence[float] | str | None = None,
         optimizer: optax.GradientTransformation | None = None,
@@ -131,6 +134,7 @@ class Descent:
         outputs: int | None = None,
         head: PyTree = None,
         head_rate: ArrayLike = 1.0,
+        _original: "Descent | None" = None,
     ) -> None:
         steps = count(steps, "steps")
         _require_one_update_rule(optimizer, step_size, momentum)
@@ -168,17 +172,16 @@ class Descent:
             )
         head_values, head_layout = ((), None) if head is None else split_head(head)
 
-        # Only a schedule that JAX can trace goes on past step T.
-        index = jax.ShapeDtypeStruct((), np.int32)
-        traceable = callable(step_size) and failure(step_size, index) is None
-        step_size_schedule = step_size if traceable else None
-        momentum_schedule = _nesterov if isinstance(momentum, str) else None
+        step_size_schedule = _step_size_schedule(step_size, _original)
+        momentum_schedule = _momentum_schedule(momentum, _original)
+        step_sizes = _first_values(step_size, step_size_schedule, steps)
+        momenta = _first_values(momentum, momentum_schedule, steps)
         self.__dict__.update(
             loss=function,
             steps=steps,
-            step_size=None if step_size is None else _step_sizes(step_size, steps, traceable),
+            step_size=None if step_size is None else _checked_step_sizes(step_sizes, steps),
             prox=None if prox is None else as_function(prox, "prox"),
-            momentum=None if momentum is None else _momenta(momentum, steps),
+            momentum=None if momentum is None else _checked_momenta(momenta, steps),
             optimizer=optimizer,
             batch_fraction=fraction,
             intercept=bool(intercept),
@@ -199,21 +202,12 @@ class Descent:
         return () if self.outputs is None else (self.outputs,)
 
     def tick(self, clock: Clock, dtype: DTypeLike) -> Tick:
-        """The next step. Past step T, a schedule goes on and an array keeps its last value."""
-
-        def value(table: Callable[[Array], Array], schedule: Schedule | None) -> Array:
-            if schedule is None:
-                return jnp.asarray(table(jnp.minimum(clock.entry, self.steps - 1)), dtype)
-            listed = table(jnp.minimum(clock.age, self.steps - 1))
-            # A schedule computes in the precision of its count, so it gets the default integer.
-            continued = schedule(jnp.asarray(clock.age, int))
-            return jnp.asarray(jnp.where(clock.age < self.steps, listed, continued), dtype)
-
-        step_size_schedule, momentum_schedule = self.schedules
+        """The next step of a piece. An array that is used up begins again."""
+        index = jax.lax.rem(clock.entry, np.asarray(self.steps, jnp.result_type(clock.entry)))
         return Tick(
             step=clock.step,
-            step_size=value(self.step_size_at, step_size_schedule),
-            momentum=value(self.momentum_at, momentum_schedule),
+            step_size=jnp.asarray(self.step_size_at(index), dtype),
+            momentum=jnp.asarray(self.momentum_at(index), dtype),
         )
 
     def step_size_at(self, index: ArrayLike) -> Array:
@@ -316,29 +310,37 @@ def _per_step(values: Numeric, name: str, steps: int) -> Numeric:
     return values
 
 
-def _step_sizes(
-    step_size: ArrayLike | Sequence[float] | Schedule, steps: int, traceable: bool
-) -> Numeric:
-    """The checked step size: one number, or T of them."""
+def _step_size_schedule(step_size: object, original: Descent | None) -> Schedule | None:
+    if original is not None and step_size is original.step_size:
+        return original.schedules[0]
     if hasattr(step_size, "init"):
         raise TypeError("step_size is an optax optimiser. Pass it as optimizer= instead.")
-    values: object = step_size
-    if callable(step_size) and traceable:
-        values = jax.vmap(step_size)(jnp.arange(steps))
-    elif callable(step_size):
-        values = [step_size(index) for index in range(steps)]
-    return _per_step(nonnegative(values, "step_size"), "step_size", steps)
+    return Schedule.of(step_size) if callable(step_size) else None
 
 
-def _nesterov(index: Numeric) -> Numeric:
-    return index / (index + 3)
+def _momentum_schedule(momentum: object, original: Descent | None) -> Schedule | None:
+    if original is not None and momentum is original.momentum:
+        return original.schedules[1]
+    if not isinstance(momentum, str):
+        return None
+    if momentum != "nesterov":
+        raise ValueError(f'momentum must be a number or "nesterov", but is {momentum!r}.')
+    return NESTEROV
 
 
-def _momenta(momentum: ArrayLike | Sequence[float] | str, steps: int) -> Numeric:
-    """The checked momentum: one number, or T of them."""
-    if isinstance(momentum, str):
-        if momentum != "nesterov":
-            raise ValueError(f'momentum must be a number or "nesterov", but is {momentum!r}.')
-        momentum = _nesterov(np.arange(steps))
-    values = parameter(momentum, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)")
+def _first_values(given: object, schedule: Schedule | None, steps: int) -> object:
+    """The user's argument, or the first T values of the schedule that it stands for."""
+    if schedule is None or getattr(given, "shape", None) == (steps,):
+        return given
+    if schedule is NESTEROV:  # On the host, it is exact whatever JAX's precision.
+        return schedule.function(np.arange(steps))
+    return schedule.at(np.arange(steps))
+
+
+def _checked_step_sizes(step_sizes: object, steps: int) -> Numeric:
+    return _per_step(nonnegative(step_sizes, "step_size"), "step_size", steps)
+
+
+def _checked_momenta(momenta: object, steps: int) -> Numeric:
+    values = parameter(momenta, "momentum", lambda b: (b >= 0) & (b < 1), "in [0, 1)")
     return _per_step(values, "momentum", steps)

@@ -34,10 +34,10 @@ class Data(NamedTuple):
     key: Array | None
 
     def weights_at(self, index: ArrayLike) -> Array | None:
-        """The row weights of the step of this index."""
+        """The row weights of the step of this index. Those that are used up begin again."""
         if self.weights is None or self.weights.ndim == 1:
             return self.weights
-        return self.weights[jnp.minimum(index, len(self.weights) - 1)]
+        return self.weights[jnp.remainder(index, len(self.weights))]
 
     def require_finite(self) -> None:
         for name in ("A", "y", "init", "weights"):

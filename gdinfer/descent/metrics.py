@@ -1,9 +1,12 @@
 """A metric's values on the rows, and their mean, at every step."""
 
+import functools
+
 import jax
 from jax import Array
 
 from gdinfer._arguments import cast_floats
+from gdinfer._caching import jit
 from gdinfer._functions import Function, require_length, scalar_value, takes
 from gdinfer._types import PyTree
 from gdinfer.descent.head import HeadLayout
@@ -63,7 +66,7 @@ def row_values(
     return jax.lax.map(one_step, (predictions, steps, heads))
 
 
-@jax.jit(static_argnums=5)
+@functools.partial(jit, static_argnums=(5,))
 def mean_and_stderr(
     metric: Function,
     predictions: Array,

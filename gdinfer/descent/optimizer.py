@@ -8,13 +8,18 @@ import functools
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 import optax
 from jax import Array
 from optax import GradientTransformation
 
-from gdinfer._functions import failure
+from gdinfer._caching import holds_tracer
+from gdinfer._functions import failure, is_constant
 from gdinfer._keys import is_key
 from gdinfer._types import PyTree
+
+# The states in which optax counts the steps of a schedule.
+_SCHEDULE_STATES = ("ScaleByScheduleState", "WrappedScheduleState")
 
 
 def _on_each(optimizer: GradientTransformation) -> GradientTransformation:
@@ -64,7 +69,8 @@ def _runnable(
     """The optimiser in a form that takes these parameters, and the template of its state."""
     leaves, structure = jax.tree.flatten(parameters)
     shapes = tuple(jax.ShapeDtypeStruct(leaf.shape, leaf.dtype) for leaf in leaves)
-    return _checked(optimizer, structure, shapes)
+    checked = _checked.__wrapped__ if holds_tracer(optimizer) else _checked
+    return checked(optimizer, structure, shapes)
 
 
 def _flat(state: PyTree, template: PyTree) -> tuple[Array, ...]:
@@ -91,14 +97,90 @@ def changes(
 ) -> tuple[PyTree, tuple[Array, ...]]:
     """What the optimiser adds to the parameters, and its new flat state."""
     optimizer, template = _runnable(optimizer, parameters)
+    change, after = optimizer.update(gradients, _whole(optimizer, state, parameters), parameters)
+    return change, _flat(after, template)
+
+
+def _whole(
+    optimizer: GradientTransformation, state: tuple[Array, ...], parameters: PyTree
+) -> PyTree:
+    """The inverse of `_flat`."""
     initial, structure = jax.tree.flatten(optimizer.init(parameters))
     leaves = []
-    for array, start, like in zip(state, initial, jax.tree.leaves(template), strict=True):
-        if is_key(like):
+    for array, start in zip(state, initial, strict=True):
+        if isinstance(start, Array) and is_key(start):
             array = jax.random.wrap_key_data(array, impl=jax.random.key_impl(start))
         leaves.append(array)
-    change, after = optimizer.update(gradients, jax.tree.unflatten(structure, leaves), parameters)
-    return change, _flat(after, template)
+    return jax.tree.unflatten(structure, leaves)
+
+
+def with_own_settings(
+    optimizer: GradientTransformation, state: tuple[Array, ...], parameters: PyTree
+) -> tuple[Array, ...]:
+    """A flat state that another optimiser may have left, with the settings of this one.
+
+    Some optimisers keep hyperparameters in their state. These are the arrays that
+    `optax.inject_hyperparams` puts there, and any that a step only passes on. An array that is
+    made from the parameters, such as a copy of their start, is no setting.
+    """
+    template = _runnable(optimizer, parameters)[1]
+    step = jax.make_jaxpr(lambda state: changes(optimizer, parameters, state, parameters)[1])
+    program = step(state).jaxpr
+
+    def initial(index: int, parameters: PyTree) -> Array:
+        return initial_optimizer_state(optimizer, parameters)[index]
+
+    arrays = list(state)
+    for index, (place, _) in enumerate(jax.tree.leaves_with_path(template)):
+        injected = jax.tree_util.GetAttrKey("hyperparams") in place
+        passed_on = program.outvars[index] is program.invars[index]
+        if (injected or passed_on) and is_constant(functools.partial(initial, index), parameters):
+            arrays[index] = initial(index, parameters)
+    return tuple(arrays)
+
+
+def _counts_schedule(node: PyTree) -> bool:
+    return type(node).__name__ in _SCHEDULE_STATES
+
+
+def has_schedule(optimizer: GradientTransformation, parameters: PyTree) -> bool:
+    """Whether the optimiser's state counts the steps of a schedule."""
+    nodes = jax.tree.leaves(_runnable(optimizer, parameters)[1], is_leaf=_counts_schedule)
+    return any(_counts_schedule(node) for node in nodes)
+
+
+@functools.partial(jax.jit, static_argnums=(0, 1, 2))
+def _trial_sizes(
+    optimizer: GradientTransformation,
+    structure: jax.tree_util.PyTreeDef,
+    shapes: tuple[jax.ShapeDtypeStruct, ...],
+    counts: Array,
+) -> Array:
+    ones = jax.tree.unflatten(structure, [jnp.ones(leaf.shape, leaf.dtype) for leaf in shapes])
+    optimizer = _runnable(optimizer, ones)[0]
+
+    def size_at(count: Array) -> Array:
+        def set_count(node: PyTree) -> PyTree:
+            return node._replace(count=count) if _counts_schedule(node) else node
+
+        state = jax.tree.map(set_count, optimizer.init(ones), is_leaf=_counts_schedule)
+        change, _ = optimizer.update(ones, state, ones)
+        return optax.tree.norm(change)
+
+    return jax.vmap(size_at)(counts)
+
+
+def scheduled_rates(
+    optimizer: GradientTransformation, parameters: PyTree, counts: np.ndarray
+) -> Array:
+    """Numbers in proportion to the learning rate at these counts.
+
+    An optimiser hides its schedule, so each is the size of a first step at that count, from
+    parameters and a gradient of ones. Of `parameters`, only the shapes matter.
+    """
+    shapes, structure = jax.tree.flatten(parameters)
+    trial = _trial_sizes.__wrapped__ if holds_tracer(optimizer) else _trial_sizes
+    return trial(optimizer, structure, tuple(shapes), jnp.asarray(counts))
 
 
 def state_names(optimizer: GradientTransformation, parameters: PyTree) -> list[str]:

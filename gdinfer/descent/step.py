@@ -17,6 +17,7 @@ from gdinfer.descent.update import (
     fresh_learner,
     initial_parameters,
     move_of,
+    retuned,
     update,
 )
 
@@ -101,6 +102,11 @@ def restarted_position(descent: Descent, position: Position) -> Position:
     new = carried_parameters(descent, old)
     fitted = position.fitted + (new.offset - old.offset)[None]
     return Position(learner=fresh_learner(descent, new), fitted=fitted, at_point=fitted)
+
+
+def retuned_position(descent: Descent, position: Position) -> Position:
+    """The same position, with the hyperparameters of this descent's optimiser."""
+    return position._replace(learner=retuned(descent, position.learner))
 
 
 def whole_gradient(

@@ -86,8 +86,31 @@ def fresh_learner(descent: Descent, start: Parameters) -> Learner:
     return Learner(iterate=start, lookahead=lookahead, optimizer_state=state)
 
 
-def rule_name(descent: Descent, parameters: Parameters) -> str:
+def retuned(descent: Descent, learner: Learner) -> Learner:
+    """The learner, with the hyperparameters of this descent's optimiser in its state."""
+    if descent.optimizer is None:
+        return learner
+    parameters = shown(descent, learner.iterate)
+    state = optimizer.with_own_settings(descent.optimizer, learner.optimizer_state, parameters)
+    return learner._replace(optimizer_state=state)
+
+
+def parameter_shapes(descent: Descent, coefficients: Array) -> Parameters:
+    """The shapes and dtypes of all that `descent` trains, in place of the arrays."""
+
+    def like(shape: tuple[int, ...]) -> PyTree:
+        return jax.ShapeDtypeStruct(shape, coefficients.dtype)
+
+    return Parameters(
+        coefficients=like(coefficients.shape),
+        intercept=like((descent.outputs or 1,)) if descent.intercept else None,
+        head=tuple(like(leaf.shape) for leaf in descent.head_values),
+    )
+
+
+def rule_name(descent: Descent, coefficients: Array) -> str:
     """The layout of the learner, in words. Descents that agree in it can share a learner."""
+    parameters = parameter_shapes(descent, coefficients)
     if descent.optimizer is not None:
         names = ["optimizer", *optimizer.state_names(descent.optimizer, shown(descent, parameters))]
     elif descent.momentum is not None:
@@ -147,15 +170,33 @@ def extrapolate(descent: Descent, new: PyTree, old: PyTree, tick: Tick) -> PyTre
 
 
 def move_of(descent: Descent, gradient: Parameters, tick: Tick) -> Parameters:
-    """The move for a gradient, with the intercept's and the head's own rates."""
+    """The move for a gradient, with the intercept's and the head's own rates.
+
+    An optimiser may ignore the scale of a gradient, so there `update` applies the rates instead. It
+    sees no gradient of a frozen part, which thus counts in no norm.
+    """
 
     def scaled(part: PyTree, rate: ArrayLike) -> PyTree:
-        return jax.tree.map(lambda leaf: -tick.step_size * rate * leaf, part)
+        factor = rate if descent.optimizer is None else rate != 0
+        return jax.tree.map(lambda leaf: -tick.step_size * factor * leaf, part)
 
     return Parameters(
         coefficients=scaled(gradient.coefficients, 1),
         intercept=scaled(gradient.intercept, descent.intercept_rate),
         head=scaled(gradient.head, descent.head_rate),
+    )
+
+
+def _at_own_rates(descent: Descent, change: Parameters) -> Parameters:
+    """An optimiser's change, with the intercept's and the head's own rates."""
+
+    def scaled(part: PyTree, rate: ArrayLike) -> PyTree:
+        # For a gradient of 0 the change may be NaN, as where it is normalised.
+        return jax.tree.map(lambda leaf: jnp.where(rate == 0, 0, rate * leaf), part)
+
+    return change._replace(
+        intercept=scaled(change.intercept, descent.intercept_rate),
+        head=scaled(change.head, descent.head_rate),
     )
 
 
@@ -175,11 +216,11 @@ def update(descent: Descent, learner: Learner, move: Parameters, tick: Tick) -> 
     if descent.optimizer is not None:
         gradient = shown(descent, jax.tree.map(jnp.negative, move))
         parameters = shown(descent, learner.iterate)
-        change, state = optimizer.changes(descent.optimizer, gradient, state, parameters)
+        found, state = optimizer.changes(descent.optimizer, gradient, state, parameters)
+        change = jax.tree.unflatten(jax.tree.structure(move), jax.tree.leaves(found))
+        change = _at_own_rates(descent, change)
 
-    point, structure = jax.tree.flatten(learner.point)
-    pairs = zip(point, jax.tree.leaves(change), strict=True)
-    moved = jax.tree.unflatten(structure, [x + delta.astype(x.dtype) for x, delta in pairs])
+    moved = jax.tree.map(lambda x, delta: x + delta.astype(x.dtype), learner.point, change)
     iterate = moved._replace(coefficients=apply_prox(descent, moved.coefficients, tick))
 
     lookahead = None

@@ -6,6 +6,7 @@ can even get the sign wrong.
 """
 
 import functools
+import logging
 from typing import TypeVar
 
 import jax
@@ -24,9 +25,27 @@ _KINK = (
 )
 
 
+class DerivativeError(ValueError):
+    """A derivative was asked for that would be wrong."""
+
+
 def _raise_if(message: str, condition: Array | bool) -> None:
     if condition:
-        raise ValueError(message)
+        raise DerivativeError(message)
+
+
+def _is_no_refusal(record: logging.LogRecord) -> bool:
+    return not (record.exc_info and isinstance(record.exc_info[1], DerivativeError))
+
+
+def _raise_from_compiled_code(message: str, condition: Array) -> None:
+    """JAX passes a callback's error on to the caller, and also logs it as though it were a crash.
+
+    The filter drops that second copy, of this one error alone.
+    """
+    if condition:
+        logging.getLogger("jax._src.debugging").addFilter(_is_no_refusal)
+    _raise_if(message, condition)
 
 
 def refuse_derivatives(values: Tree, condition: Array | bool, message: str) -> Tree:
@@ -40,16 +59,19 @@ def refuse_derivatives(values: Tree, condition: Array | bool, message: str) -> T
     if not watched or condition is False:
         return values
 
+    # A Python bool is known now, even where the rule is traced. JAX keeps the rule, so that must
+    # not refer to a traced condition.
+    certain = condition is True
+
     @jax.custom_jvp
     def identity(watched: dict[int, Array], holds: Array | bool) -> dict[int, Array]:
         return watched
 
     @identity.defjvp
     def _(primals: tuple, tangents: tuple) -> tuple[dict[int, Array], dict[int, Array]]:
-        # A Python bool is known now, even where the rule itself is being traced.
-        holds = condition if isinstance(condition, bool) else primals[1]
+        holds = True if certain else primals[1]
         if traced(holds):
-            jax.debug.callback(functools.partial(_raise_if, message), holds)
+            jax.debug.callback(functools.partial(_raise_from_compiled_code, message), holds)
         else:
             _raise_if(message, holds)
         return primals[0], tangents[0]

@@ -16,7 +16,7 @@ from jax import Array
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.inputs import Data
 from gdinfer.descent.partition import Partition
-from gdinfer.descent.step import Position, Transition, descend, restarted_position
+from gdinfer.descent.step import Position, Transition, descend, restarted_position, retuned_position
 from gdinfer.engine.findings import Finding, HeldOut
 from gdinfer.engine.interface import Engine
 
@@ -113,6 +113,10 @@ class FoldEngine(Engine):
 
     def restarted(self, descent: Descent, t: Array, before: Position, after: Position) -> Self:
         positions = jax.vmap(lambda fold: restarted_position(descent, fold))(self.positions)
+        return dataclasses.replace(self, positions=positions)
+
+    def adapted(self, descent: Descent, data: Data) -> Self:
+        positions = jax.vmap(lambda fold: retuned_position(descent, fold))(self.positions)
         return dataclasses.replace(self, positions=positions)
 
     @property

@@ -2,16 +2,15 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar, cast
+from typing import Any, cast
 
 import jax
 
 from gdinfer._arguments import cast_floats
+from gdinfer._caching import Compiled, jit
 from gdinfer._devices import with_automatic_sharding
 from gdinfer.descent.description import Descent
 from gdinfer.descent.inputs import Data
-
-Compiled = TypeVar("Compiled", bound=Callable[..., object])
 
 
 def compiled(*static: int, donated: tuple[int, ...] = ()) -> Callable[[Compiled], Compiled]:
@@ -25,7 +24,7 @@ def compiled(*static: int, donated: tuple[int, ...] = ()) -> Callable[[Compiled]
     """
 
     def decorate(function: Compiled) -> Compiled:
-        @functools.partial(jax.jit, static_argnums=static, donate_argnums=donated)
+        @functools.partial(jit, static_argnums=static, donate_argnums=donated)
         @functools.wraps(function)
         def inner(descent: Descent, data: Data, *others: object) -> object:
             with jax.default_matmul_precision("highest"):

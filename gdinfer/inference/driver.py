@@ -19,7 +19,7 @@ from gdinfer.inference.method import Method
 from gdinfer.inference.one_step import checked, take_step
 from gdinfer.inference.path import Path
 from gdinfer.inference.record import Record
-from gdinfer.inference.starting import handed_over, initial_state
+from gdinfer.inference.starting import at_next_entry, handed_over, initial_state
 from gdinfer.inference.state import State
 from gdinfer.inference.stopping import has_stalled
 from gdinfer.onsager.recursion import paper_rows
@@ -139,16 +139,30 @@ def _rest_of_run(
 
 @compiled()
 def single_step(descent: Descent, data: Data, state: State) -> tuple[State, Record]:
-    state, info = take_step(descent, data, handed_over(state, descent, data))
+    state = at_next_entry(handed_over(state, descent, data), descent, data)
+    state, info = take_step(descent, data, state)
     return checked(descent, data, state, info)
 
 
-@compiled(3)
-def _prepared(
+def _before_parts(
     descent: Descent, data: Data, state: State, recording: Recording
 ) -> tuple[State, Tape]:
-    state = _between_runs(handed_over(state, descent, data), recording.kept)
+    state = _between_runs(state, recording.kept)
     return state, recording.blank(_taped(descent, data, recording), state)
+
+
+@compiled(3)
+def _started(
+    descent: Descent, data: Data, method: Method, recording: Recording
+) -> tuple[State, Tape]:
+    return _before_parts(descent, data, initial_state(descent, data, method), recording)
+
+
+@compiled(3)
+def _resumed(
+    descent: Descent, data: Data, state: State, recording: Recording
+) -> tuple[State, Tape]:
+    return _before_parts(descent, data, handed_over(state, descent, data), recording)
 
 
 def _part(
@@ -171,16 +185,23 @@ def from_start(descent: Descent, data: Data, method: Method, pacing: Pacing) -> 
     """A whole run, and whether it met a kink."""
     if traced(descent, data, method) or not pacing.in_parts:
         return _whole_run(descent, data, method, pacing.recording)
-    state, path = go_on(descent, data, start_state(descent, data, method), pacing)
+    state, tape = _started(descent, data, method, pacing.recording)
+    state, path = _in_parts(descent, data, state, tape, pacing)
     return path, state.monitor.kinked
 
 
 def go_on(descent: Descent, data: Data, state: State, pacing: Pacing) -> tuple[State, Path]:
     """The steps of `descent`, from `state`."""
-    recording, progress, patience = pacing
     if traced(descent, data, state) or not pacing.in_parts:
-        return _rest_of_run(descent, data, state, recording)
-    state, tape = _prepared(descent, data, state, recording)
+        return _rest_of_run(descent, data, state, pacing.recording)
+    state, tape = _resumed(descent, data, state, pacing.recording)
+    return _in_parts(descent, data, state, tape, pacing)
+
+
+def _in_parts(
+    descent: Descent, data: Data, state: State, tape: Tape, pacing: Pacing
+) -> tuple[State, Path]:
+    recording, progress, patience = pacing
     initial = state.position.fitted
     done = 0
     bar = tqdm(
@@ -202,7 +223,7 @@ def go_on(descent: Descent, data: Data, state: State, pacing: Pacing) -> tuple[S
             bar.update(length)
             if patience is None or traced(tape) or done == recording.steps:
                 continue
-            if has_stalled(tape.records, done // recording.every, patience):
+            if has_stalled(tape.records, done // recording.every, patience, recording.steps - done):
                 tape = tape.cut(done // recording.every)
                 break
     return _between_runs(state, None), _path(descent, data, initial, state, tape)

@@ -129,4 +129,4 @@ def require_room(
             "turn."
         )
     size = A.nbytes + run_bytes(descent, m, n, A.dtype, design, memory, recording, folds)
-    require_bytes(size, what, remedy)
+    require_bytes(size, what, remedy, placed_like=A)

@@ -13,6 +13,7 @@ from gdinfer._recording import Recording
 from gdinfer._reporting import report
 from gdinfer._types import PyTree
 from gdinfer.descent.description import Descent, tabulated
+from gdinfer.descent.dropout import warn_of_fixed_masks
 from gdinfer.descent.inputs import Data, prepare
 from gdinfer.descent.partition import Partition
 from gdinfer.diagnostics.advice import step_size_advice
@@ -22,6 +23,12 @@ from gdinfer.inference.driver import Pacing, from_start, go_on, single_step, sta
 from gdinfer.inference.footprint import require_room
 from gdinfer.inference.method import Debias, Method
 from gdinfer.inference.path import Path
+from gdinfer.inference.pieces import (
+    scheduled,
+    warn_of_interrupted_arrays,
+    warn_of_spent_schedule,
+    with_last_rate,
+)
 from gdinfer.inference.record import Record
 from gdinfer.inference.state import State
 from gdinfer.inference.stopping import checked_patience
@@ -77,7 +84,8 @@ def infer(
         record: Keep only every so-many-th step, and the last.
         progress: Whether to show a bar. By default long eager runs do, in a terminal or notebook,
             after two seconds.
-        patience: Stop an eager run once the risk has not fallen for about so many steps.
+        patience: Stop an eager run once the risk has not fallen for about so many steps, or so
+            slowly that the remaining steps would gain a twentieth of its standard error.
         approximate: Has no effect; see `memory`.
 
     Example:
@@ -88,6 +96,7 @@ def infer(
         (20, 100)
     """
     data = prepare(descent, A, y, init, weights, key)
+    warn_of_fixed_masks(descent, data)
     method = Method.of(descent, data, design=design, memory=memory, folds=folds, debias=debias)
     patience = checked_patience(patience, descent, data)
     pacing = Pacing(Recording.of(descent.steps, record), progress, patience)
@@ -148,6 +157,7 @@ def start(
         (1, [11, 21])
     """
     data = prepare(descent, A, y, init, weights, key)
+    warn_of_fixed_masks(descent, data)
     method = Method.of(
         descent, data, design=design, memory=memory, folds=folds, debias=debias, resumable=True
     )
@@ -159,12 +169,16 @@ def start(
 def step(
     descent: Descent, state: State, A: ArrayLike, y: PyTree, *, weights: ArrayLike | None = None
 ) -> tuple[State, Record]:
-    """One step, for your own loop. Called eagerly, it warns of each flag when it first appears."""
+    """One step, for your own loop. `advance` says what it takes from `descent` and from `state`.
+
+    Called eagerly, it warns of each flag when it first appears.
+    """
     data = _data_for(state, descent, A, y, weights)
+    warn_of_spent_schedule(descent, state, 1)
     capacity = state.engine.capacity
     if capacity is not None and not traced(state) and state.steps >= capacity:
         state = _with_room(state, 2 * capacity)
-    after, record = single_step(descent, data, state)
+    after, record = single_step(scheduled(descent, state, 1), data, state)
 
     def advise() -> str:
         data.require_finite()
@@ -174,7 +188,7 @@ def step(
         known = state.flags if state.clock.entry else 0
         new = np.asarray(record.flags & ~known)
         report(new[None], advise, record.step[None], among=~ONLY_INTERVALS)
-    return after, _guarded(descent, after, record)
+    return _left_by(descent, state, after, record.step_size), _guarded(descent, after, record)
 
 
 def advance(
@@ -190,10 +204,19 @@ def advance(
 ) -> tuple[State, Path]:
     """Take `descent.steps` more steps, and return a `Path` of those alone.
 
-    The keywords are those of `infer`. The loss, prox, step size or optimiser may differ from those
-    before: the recursion's memory, or the folds' fits, carry over, so a warm start stays valid.
-    Momentum, or an optimiser's state, carries over if it has the same structure, and schedules then
-    go on counting; otherwise both begin afresh. Arrays of T numbers belong to these T steps.
+    A run in pieces, by `step` or `advance`, is one plain loop. **Settings come from the `Descent`
+    that you pass, and whatever training has accumulated comes from the state.**
+
+    - Settings are the loss, the prox, the rates and every hyperparameter of the optimiser, injected
+      ones too. Any may change from piece to piece, and the risk stays valid.
+    - Accumulated are the coefficients, the intercept and the head, and the optimiser's state or the
+      momentum, with its count of steps. That state and its count begin anew if their structure
+      changes, as from plain steps to Adam, or on adding an intercept.
+    - A schedule is any function of that count, so it counts on across pieces.
+    - An array of T entries, of `step_size`, `momentum` or `weights`, belongs to T steps. `advance`
+      reads it whole. `step` reads its next entry, and its first if it is new or used up.
+
+    The keywords are those of `infer`. A and y must be those that the state was trained on.
     """
     data = _data_for(state, descent, A, y, weights)
     patience = checked_patience(patience, descent, data, state)
@@ -203,9 +226,21 @@ def advance(
     if capacity is not None:
         taken = capacity if traced(state.steps) else int(state.steps)
         state = _with_room(state, taken + descent.steps)
-    after, path = go_on(descent, data, state, pacing)
-    _report(path, descent, data, lambda slower: go_on(slower, data, state, pacing)[1])
-    return after, _guarded(descent, after, path)
+    piece = scheduled(descent, state, descent.steps)
+    warn_of_spent_schedule(descent, state, descent.steps)
+    warn_of_interrupted_arrays(descent, data, state)
+    warn_of_fixed_masks(descent, data)
+    after, path = go_on(piece, data, state, pacing)
+    _report(path, piece, data, lambda slower: go_on(slower, data, state, pacing)[1])
+    return _left_by(descent, state, after, path.step_sizes), _guarded(descent, after, path)
+
+
+def _left_by(descent: Descent, before: State, after: State, step_sizes: Array) -> State:
+    """The state that a piece returns, with what it keeps of the piece's `Descent`."""
+    after = with_last_rate(descent, after, step_sizes)
+    if traced(before):  # A compiled loop must not change the state's structure.
+        return after
+    return dataclasses.replace(after, head_layout=descent.head_layout)
 
 
 def _count(partition: Partition | None) -> int | None:

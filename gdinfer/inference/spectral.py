@@ -1,5 +1,6 @@
 """A spectral start, whose power iterations are steps like any other, which the engine follows."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gdinfer._arguments import positive
+from gdinfer._devices import with_automatic_sharding
 from gdinfer._flags import ONLY_INTERVALS
 from gdinfer._functions import Function, as_function, over_rows
 from gdinfer._keys import derived_key, require_key
@@ -18,6 +20,7 @@ from gdinfer._reporting import report
 from gdinfer._types import PyTree
 from gdinfer.descent.description import Descent
 from gdinfer.descent.inputs import design_matrix, prepare, targets
+from gdinfer.diagnostics.handover import sketch_of
 from gdinfer.folds.labels import Folds
 from gdinfer.inference.driver import Pacing, go_on
 from gdinfer.inference.method import Debias
@@ -72,7 +75,7 @@ def spectral_start(
 
     Args:
         A: The design, as for `infer`.
-        y: The responses.
+        y: The responses, as the later steps will get them.
         transform: A function from one row's response to a number. A bounded one works best.
         steps: How many power iterations.
         key: A random key, for the first vector and for any later minibatches.
@@ -89,7 +92,9 @@ def spectral_start(
     def row_weight(function: Function, _: Array, target: PyTree) -> Array:
         return jnp.asarray(function(target), A.dtype)
 
-    weights = over_rows(row_weight, as_function(transform, "transform"), A[:, 0], targets(y, A))
+    y = targets(y, A)
+    with jax.default_matmul_precision("highest"):
+        weights = over_rows(row_weight, as_function(transform, "transform"), A[:, 0], y)
     if weights.shape != (len(A),):
         raise ValueError(
             f"transform must give one number for one row of y, but gave shape {weights.shape[1:]}."
@@ -116,4 +121,6 @@ def spectral_start(
         return "Here the cause is transform(y), which must be finite and not all 0."
 
     report(state.flags[None], advise, state.steps[None], among=~ONLY_INTERVALS)
-    return state
+    # The iterations saw only transform(y), but the run goes on with y itself.
+    responses = with_automatic_sharding(lambda y: sketch_of(y, A.dtype), y)
+    return dataclasses.replace(state, marks=state.marks._replace(responses=responses))

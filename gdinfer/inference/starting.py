@@ -7,9 +7,17 @@ import jax.numpy as jnp
 
 from gdinfer.descent.description import Clock, Descent
 from gdinfer.descent.inputs import Data
-from gdinfer.descent.step import carried_parameters, initial_position, restarted_position
+from gdinfer.descent.step import initial_position, restarted_position, retuned_position
 from gdinfer.descent.update import rule_name
-from gdinfer.diagnostics.handover import fingerprint_of, handover_flags
+from gdinfer.diagnostics.handover import (
+    Marks,
+    arrays_by_step,
+    differ,
+    fingerprint_of,
+    handover_flags,
+    response_flags,
+    sketch_of,
+)
 from gdinfer.diagnostics.monitor import Monitor
 from gdinfer.diagnostics.start import start_flags
 from gdinfer.inference.method import Method
@@ -40,26 +48,40 @@ def initial_state(descent: Descent, data: Data, method: Method) -> State:
         geometry=geometry,
         monitor=monitor.accepting(descent, data.y, flags),
         fingerprint=fingerprint_of(A),
+        marks=Marks.unknown(A.dtype),
         key_data=None if data.key is None else jax.random.key_data(data.key),
         key_kind=None if data.key is None else str(jax.random.key_impl(data.key)),
-        rule=rule_name(descent, iterate),
+        rule=rule_name(descent, iterate.coefficients),
         freedom=residual_freedom(design, A.shape, descent.intercept),
         debias=method.debias,
+        head_layout=descent.head_layout,
     )
 
 
 def handed_over(state: State, descent: Descent, data: Data) -> State:
     """The state, ready for steps of `descent` on `data`. If those made it, nothing changes."""
-    parameters = carried_parameters(descent, state.position.learner.iterate)
-    if rule_name(descent, parameters) != state.rule:
+    if rule_name(descent, state.iterate) != state.rule:
         state = _restarted(state, descent)
     linearised = state.engine.needs_derivatives
     flags = handover_flags(descent, data, state.fingerprint, linearised=linearised)
+    # A state that has taken no step has learnt nothing of y, and has no sketch of it yet.
+    responses = sketch_of(data.y, data.A.dtype)
+    flags |= response_flags(state.marks.responses, responses)
     return dataclasses.replace(
         state,
+        position=retuned_position(descent, state.position),
+        marks=state.marks._replace(responses=responses),
         engine=state.engine.adapted(descent, data),
         monitor=state.monitor.accepting(descent, data.y, flags),
     )
+
+
+def at_next_entry(state: State, descent: Descent, data: Data) -> State:
+    """The state for a single step, which takes new arrays of T numbers from their first entry."""
+    arrays = sketch_of(arrays_by_step(descent, data), data.A.dtype)
+    entry = jnp.where(differ(state.marks.arrays, arrays), 0, state.clock.entry)
+    clock = state.clock._replace(entry=entry)
+    return dataclasses.replace(state, clock=clock, marks=state.marks._replace(arrays=arrays))
 
 
 def _restarted(state: State, descent: Descent) -> State:
@@ -72,5 +94,6 @@ def _restarted(state: State, descent: Descent) -> State:
         position=position,
         engine=state.engine.restarted(descent, state.steps, state.position, position),
         monitor=state.monitor.restarted(descent, position, state.engine.needs_derivatives),
-        rule=rule_name(descent, position.learner.iterate),
+        rule=rule_name(descent, state.iterate),
+        head_layout=descent.head_layout,
     )

@@ -7,8 +7,11 @@ from jax import Array
 
 from gdinfer._arguments import traced
 from gdinfer._functions import static
+from gdinfer._types import PyTree
 from gdinfer.descent.description import Clock
+from gdinfer.descent.head import HeadLayout
 from gdinfer.descent.step import Position
+from gdinfer.diagnostics.handover import Marks
 from gdinfer.diagnostics.monitor import Monitor
 from gdinfer.engine.interface import Engine
 from gdinfer.intervals.debiasing import Geometry
@@ -19,8 +22,8 @@ from gdinfer.intervals.debiasing import Geometry
 class State:
     """A run between two steps, for `step`, `advance` and `save`.
 
-    It is a pytree of fixed size that holds no function. Read it through `steps`, `iterate`,
-    `intercept` and `flags`; its fields are gdinfer's own.
+    It is a pytree of arrays of fixed size, and holds no loss, prox or optimiser. Read it through
+    `steps`, `iterate`, `intercept`, `head` and `flags`; its fields are gdinfer's own.
     """
 
     clock: Clock
@@ -29,11 +32,13 @@ class State:
     geometry: Geometry
     monitor: Monitor
     fingerprint: Array  # of A
+    marks: Marks
     key_data: Array | None
     key_kind: str | None = static()
     rule: str = static()  # what the update rule remembers, in words
     freedom: int | None = static()  # as in `Path`
     debias: str = static("residuals")
+    head_layout: HeadLayout | None = static(None)
 
     @property
     def steps(self) -> Array:
@@ -49,6 +54,18 @@ class State:
     def intercept(self) -> Array:
         """The intercept, or 0 without one."""
         return self.position.learner.iterate.offset
+
+    @property
+    def head(self) -> PyTree:
+        """The trained head, in the class of the `Descent`'s, or None without one.
+
+        A file keeps neither classes nor functions: after `load` the head is made of plain
+        containers, unless `load` was given `head=`.
+        """
+        leaves = self.position.learner.iterate.head
+        if self.head_layout is None:
+            return leaves or None
+        return self.head_layout.filled(leaves)
 
     @property
     def flags(self) -> Array:

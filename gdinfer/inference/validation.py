@@ -19,6 +19,7 @@ from gdinfer._reporting import report
 from gdinfer._steps import least_step, step_numbers
 from gdinfer._types import PyTree
 from gdinfer.descent.description import Clock, Descent, tabulated
+from gdinfer.descent.dropout import warn_of_fixed_masks
 from gdinfer.descent.head import HeadLayout
 from gdinfer.descent.inputs import Data, prepare
 from gdinfer.descent.metrics import mean_and_stderr
@@ -124,11 +125,15 @@ def cross_validate(
             Without one, row i is in fold i mod `folds`.
     """
     data = prepare(descent, A, y, init, weights, key)
+    warn_of_fixed_masks(descent, data)
     partition = partition_rows(folds, descent, data, stream=descent.steps)
     descent = tabulated(descent)
     predictions = descent.steps * len(data.A) * (descent.outputs or 1) * data.A.dtype.itemsize
     require_bytes(
-        data.A.nbytes + 4 * predictions, f"Validating {descent.steps:,} steps", "Take fewer steps."
+        data.A.nbytes + 4 * predictions,
+        f"Validating {descent.steps:,} steps",
+        "Take fewer steps.",
+        placed_like=data.A,
     )
     result = _validate(descent, data, partition)
 

@@ -49,9 +49,9 @@ def load(file: FilePath, *, head: PyTree = None) -> Any:
 
     Args:
         file: What to read.
-        head: For a result whose head is of your own class or holds functions: the `head` of its
-            `Descent`, as a pattern. Without it such a head comes back as plain containers of its
-            arrays. A `State` needs none to go on.
+        head: The `head` of the result's `Descent`, as a pattern for its class and for all in it
+            that is not trained, which a file does not keep. Without it a head comes back as plain
+            containers of its trained arrays. A `State` needs none to go on.
     """
     header, arrays = _archive.read(file)
     if "settings" in header:

@@ -25,12 +25,6 @@ def skeleton_of(layout: HeadLayout) -> PyTree:
     return jax.tree.unflatten(layout.structure, leaves)
 
 
-def layout_of(head: PyTree) -> HeadLayout | None:
-    """The layout that a result keeps for this head: none, unless it has constants."""
-    _, layout = split_head(head)
-    return layout if layout.has_constants else None
-
-
 def _require_same_shapes(saved: Sequence[Numeric], given: Sequence[Numeric]) -> None:
     """Check a head's arrays against the saved ones, which may have leading axes, as over steps."""
     matches = len(saved) == len(given) and all(
@@ -55,7 +49,7 @@ def _restored(result: PyTree, head: PyTree) -> PyTree:
             _require_same_shapes(leaves, values)
             changes[field.name] = layout.filled(leaves, constants=False)
         elif field.name == "head_layout":
-            changes[field.name] = layout_of(head)
+            changes[field.name] = layout if layout.has_constants else None
         elif dataclasses.is_dataclass(found):
             changes[field.name] = _restored(found, head)
     return dataclasses.replace(result, **changes)
@@ -63,8 +57,13 @@ def _restored(result: PyTree, head: PyTree) -> PyTree:
 
 def with_head(result: PyTree, head: PyTree) -> PyTree:
     """The result, with its heads in the structure of `head`."""
-    if isinstance(result, State):  # it keeps bare leaves, and takes the structure from each Descent
-        return result
+    if isinstance(result, State):
+        saved = result.position.learner.iterate.head
+        if not saved:
+            return result
+        values, layout = split_head(head)
+        _require_same_shapes(saved, values)
+        return dataclasses.replace(result, head_layout=layout)
     if all(getattr(result, name, None) is None for name in _HEADS):
         raise ValueError(f"This {type(result).__name__} has no head. Drop head=.")
     return _restored(result, head)

@@ -11,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gdinfer._steps import step_numbers
+from gdinfer.diagnostics.handover import Marks
 from gdinfer.experiments.study import Study
 from gdinfer.inference.path import Path
 from gdinfer.state_evolution.theory import Theory
@@ -24,8 +25,14 @@ def _node(kind: str, items: dict[str, Node]) -> Node:
 
 
 def _state_from_version_2(node: Node, arrays: Arrays) -> Node:
-    """Version 2 kept the recursion inside its past, and both in the state itself."""
+    """Version 2 kept the recursion inside its past, and both in the state itself.
+
+    It had no marks, so such a state accepts the first y that it is given.
+    """
     state = dict(node["items"])
+    fingerprint = decode(state["fingerprint"], arrays)
+    marks = Marks.unknown(fingerprint.dtype, batch=fingerprint.shape[:-1])
+    state["marks"] = encode(marks, "marks", arrays)
     past = dict(state.pop("past")["items"])
     recursion = past.pop("recursion")
     errors = state.pop("errors")

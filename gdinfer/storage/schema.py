@@ -12,6 +12,7 @@ from gdinfer.descent.partition import Partition
 from gdinfer.descent.step import Position, Update
 from gdinfer.descent.update import Learner, Parameters
 from gdinfer.diagnostics.design import DesignCheck
+from gdinfer.diagnostics.handover import Marks
 from gdinfer.diagnostics.monitor import Monitor
 from gdinfer.diagnostics.stability import Motion
 from gdinfer.experiments.study import Study
@@ -70,7 +71,8 @@ _RESULTS = {
     "Theory": _public(Theory),
     "State": _private(
         State,
-        "clock position engine geometry monitor fingerprint key_data key_kind rule freedom debias",
+        "clock position engine geometry monitor fingerprint marks key_data key_kind rule freedom "
+        "debias head_layout",
     ),
 }
 
@@ -113,6 +115,7 @@ _PARTS = {
         "flags kinked first ceiling motion suspect pending jumps",
         correction="onsager_term",
     ),
+    "Marks": _private(Marks, "responses arrays rate"),
     "Motion": _private(Motion, "change lengths reversals swinging diverged"),
     "Update": _private(Update, "learner move tick"),
 }

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from gdinfer._devices import to_host
-from gdinfer.descent.head import HeadLayout
-from gdinfer.storage.heads import layout_of, skeleton_of
+from gdinfer.descent.head import HeadLayout, split_head
+from gdinfer.storage.heads import skeleton_of
 from gdinfer.storage.schema import KINDS, NAMES
 
 # One node of the JSON description: its "kind", and what that kind needs.
@@ -77,6 +77,13 @@ def _foreign_to_npy(dtype: np.dtype) -> bool:
     return dtype.isbuiltin == 2
 
 
+def _encoded_layout(layout: HeadLayout, name: str, arrays: Arrays) -> Node:
+    try:
+        return {"kind": "layout", "head": encode(skeleton_of(layout), name, arrays)}
+    except TypeError:  # JSON cannot hold its keys. A state needs only the head's bare leaves.
+        return encode(None, name, arrays)
+
+
 def encode(value: Any, name: str, arrays: Arrays) -> Node:
     """Describe `value` in JSON, moving its arrays into `arrays`."""
     if isinstance(value, np.ndarray | np.generic | jax.Array):
@@ -91,7 +98,7 @@ def encode(value: Any, name: str, arrays: Arrays) -> Node:
     if isinstance(value, str | int | float | None):
         return {"kind": "value", "value": value}
     if isinstance(value, HeadLayout):
-        return {"kind": "layout", "head": encode(skeleton_of(value), name, arrays)}
+        return _encoded_layout(value, name, arrays)
     kind, children = _children(value, name)
     prefix = f"{name}." if name else ""
     items = []
@@ -130,7 +137,7 @@ def decode(node: Node, arrays: Arrays) -> Any:
     if kind == "value":
         return node["value"]
     if kind == "layout":
-        return layout_of(decode(node["head"], arrays))
+        return split_head(decode(node["head"], arrays))[1]
     items = {_hashable(key): decode(item, arrays) for key, item in node["items"]}
     if kind == "dict":
         return items

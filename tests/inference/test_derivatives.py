@@ -1,4 +1,4 @@
-"""Derivatives of the results: equal to finite differences where the run is smooth, and refused where it is not."""
+"""Derivatives of the results: right where the run is smooth, and refused where it is not."""
 
 import jax
 import jax.numpy as jnp
@@ -7,16 +7,18 @@ import optax
 import pytest
 
 import gdinfer as gi
+from gdinfer.diagnostics.derivatives import refuse_derivatives
 from tests.support import data
 
 A, Y, _ = data()
 HUBER = gi.losses.pseudo_huber()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
-    [{}, {"memory": 15}, {"design": gi.Correlated()}],
-    ids=["exact", "slots", "correlated"],
+    [{}, {"memory": 15}, {"design": gi.Correlated()}, {"folds": 3}],
+    ids=["exact", "slots", "correlated", "folds"],
 )
 def test_gradient_equals_finite_differences(options):
     @jax.jit
@@ -32,6 +34,7 @@ def test_gradient_equals_finite_differences(options):
     np.testing.assert_allclose(jax.jit(jax.grad(result))(x), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("build", "mode"),
     [
@@ -48,3 +51,19 @@ def test_gradient_equals_finite_differences(options):
 def test_a_kink_is_refused(build, mode):
     with pytest.raises(ValueError, match="cannot differentiate"):
         mode(lambda x: gi.infer(gi.Descent(steps=3, **build(x)), A, Y).risk[-1])(0.2)
+
+
+def test_a_built_in_kink_is_refused_while_tracing():
+    def risk(step_size):
+        return gi.infer(gi.Descent(gi.losses.huber(), steps=2, step_size=step_size), A, Y).risk[-1]
+
+    with pytest.raises(ValueError, match="cannot differentiate"):
+        jax.jit(jax.grad(risk)).trace(0.2)
+
+
+def test_a_refusal_in_compiled_code_is_raised_and_not_logged(caplog):
+    gradient = jax.jit(jax.grad(lambda x: refuse_derivatives(x**2, x > 1, "It has a kink.")))
+    assert gradient(0.5) == 1
+    with pytest.raises((jax.errors.JaxRuntimeError, ValueError), match="It has a kink"):
+        gradient(2.0).block_until_ready()
+    assert not caplog.records

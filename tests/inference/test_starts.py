@@ -16,6 +16,7 @@ def bounded(y):
     return jnp.minimum(y, 4.0)
 
 
+@pytest.mark.slow
 def test_a_spectral_start_is_the_leading_eigenvector():
     A, _, signal = data(m=400, n=40)
     y = (A @ signal) ** 2
@@ -24,6 +25,7 @@ def test_a_spectral_start_is_the_leading_eigenvector():
     np.testing.assert_allclose(np.abs(state.iterate @ leading), 2 * 40**0.5, rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_phase_retrieval_after_a_spectral_start():
     descent = gi.Descent(lambda p, y: (p**2 - y) ** 2 / 4, steps=4, step_size=0.01)
 
@@ -41,6 +43,7 @@ def test_phase_retrieval_after_a_spectral_start():
     )
 
 
+@pytest.mark.slow
 def test_warm_starts_along_a_penalty_path():
     signal = np.where(np.arange(200) < 40, 2.0, 0)
 
@@ -64,6 +67,7 @@ def test_warm_starts_along_a_penalty_path():
     )  # normal quantiles for a σ estimated from 240 rows
 
 
+@pytest.mark.slow
 def test_a_fitted_init_is_noticed_and_an_independent_one_is_not():
     A, y, signal = data(m=600, n=300)
     descent = gi.Descent(gi.losses.squared(), steps=10, step_size=0.2)

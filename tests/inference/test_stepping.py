@@ -15,6 +15,7 @@ KEY, HUBER = jax.random.key(0), gi.losses.pseudo_huber()
 FIELDS = ("iterates", "intercepts", "debiased", "sigma", "risk", "flags")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("options", "memory", "design"),
     [
@@ -57,6 +58,7 @@ def test_an_eager_loop_and_a_scan_of_step_equal_infer():
         )
 
 
+@pytest.mark.slow
 def test_a_change_of_loss_prox_and_rule_is_algorithm_one():
     first = gi.Descent(gi.losses.squared(), steps=6, step_size=0.1, prox=gi.prox.l1(0.5))
     second = gi.Descent(HUBER, steps=7, step_size=0.2, momentum=0.0, prox=gi.prox.l2(0.3))
@@ -78,6 +80,7 @@ def test_a_change_of_loss_prox_and_rule_is_algorithm_one():
             )
 
 
+@pytest.mark.slow
 def test_the_checks_follow_a_stepped_run():
     kinked = gi.Descent(lambda p, y: jnp.abs(p - y), steps=5, step_size=0.1)
     with pytest.raises(ValueError, match="derivative of the loss jumps"):

@@ -101,8 +101,8 @@ def test_wrong_shapes():
 @pytest.mark.parametrize(
     ("head", "message"),
     [
-        ({"w": 1.0, "mask": np.ones(2, bool)}, "cannot be trained"),
-        ({"w": 1.0, "key": jax.random.key(0)}, "cannot be trained"),
+        ({"w": np.ones(2, complex)}, "complex numbers"),
+        ({"mask": np.ones(2, bool), "key": jax.random.key(0)}, "no numbers"),
         ({"w": 1.0, "names": {"a"}}, "neither a number nor hashable"),
         ({"activation": jnp.tanh}, "no numbers"),
         ({"w": np.array([1, np.nan])}, r"head\['w'\]\[1\] is NaN"),

@@ -1,0 +1,84 @@
+"""Keeping tracers out of caches.
+
+JAX keys its cache of compiled programs by the structure of the arguments, which for us includes the
+user's functions. One that was made under a transformation, such as `optax.adam(rate)` for a mapped
+rate, holds a tracer. A cache would keep that alive, and could never be asked for it again.
+"""
+
+import functools
+import types
+from collections.abc import Callable, Iterable
+from typing import TypeVar, cast
+
+import jax
+
+Compiled = TypeVar("Compiled", bound=Callable[..., object])
+
+_MOST_OBJECTS = 2000  # A closure may hold a whole data set, which is not worth searching.
+
+
+def _parts(holder: object) -> Iterable[object]:
+    """What an object refers to, short of modules, classes and global variables."""
+    if isinstance(holder, types.FunctionType):
+        return (holder.__closure__, holder.__defaults__, holder.__kwdefaults__)
+    if isinstance(holder, types.CellType):
+        try:
+            return (holder.cell_contents,)
+        except ValueError:  # The variable has no value yet.
+            return ()
+    if isinstance(holder, types.MethodType):
+        return (holder.__func__, holder.__self__)
+    if isinstance(holder, functools.partial):
+        return (holder.func, holder.args, holder.keywords)
+    if isinstance(holder, tuple | list | dict) and len(holder) < _MOST_OBJECTS:
+        return holder.values() if isinstance(holder, dict) else holder
+    if isinstance(holder, type | types.ModuleType | jax.Array):
+        return ()
+    return getattr(holder, "__dict__", {}).values()
+
+
+def holds_tracer(*holders: object) -> bool:
+    """Whether any of these functions or containers refers to a tracer."""
+    queue = list(holders)
+    seen = set()
+    for holder in queue:
+        if isinstance(holder, jax.core.Tracer):
+            return True
+        if id(holder) not in seen and len(queue) < _MOST_OBJECTS:
+            seen.add(id(holder))
+            queue.extend(_parts(holder))
+    return False
+
+
+def _static_parts(structure: jax.tree_util.PyTreeDef) -> list[object]:
+    node = structure.node_data()
+    found = [] if node is None else [node[1]]
+    for child in structure.children():
+        found.extend(_static_parts(child))
+    return found
+
+
+def jit(
+    function: Compiled, static_argnums: tuple[int, ...], donate_argnums: tuple[int, ...] = ()
+) -> Compiled:
+    """`jax.jit`, which caches no call whose first argument holds a tracer in its structure."""
+    cached = jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums)
+
+    def uncached(*arguments: object) -> object:
+        """JAX sees only bare leaves, and a function that dies with this call."""
+        arrays = {i: value for i, value in enumerate(arguments) if i not in static_argnums}
+        leaves, structure = jax.tree.flatten(arrays)
+
+        def of_leaves(leaves: list[jax.Array]) -> object:
+            arrays = jax.tree.unflatten(structure, leaves)
+            return function(*(arrays.get(i, value) for i, value in enumerate(arguments)))
+
+        return jax.jit(of_leaves)(leaves)
+
+    @functools.wraps(function)
+    def call(*arguments: object) -> object:
+        if holds_tracer(*_static_parts(jax.tree.structure(arguments[0]))):
+            return uncached(*arguments)
+        return cached(*arguments)
+
+    return cast(Compiled, call)
