@@ -300,3 +300,11 @@ def test_widths_of_different_kinds_of_interval_are_not_compared():
         gi.plots.theory(dataclasses.replace(THEORY, debias="held_out"), PATH, "sigma")
     with pytest.raises(ValueError, match="random effects"):
         gi.plots.theory(THEORY, dataclasses.replace(STUDY, random_effects=True), "width")
+
+
+def test_overlaid_sweeps_name_no_single_step():
+    ax = Figure().subplots()
+    for step in (1, 2):
+        gi.plots.sweep([1], [THEORY], [STUDY], step=step, label=f"step {step}", ax=ax)
+    assert ax.get_ylabel() == "test error"
+    assert ax.get_legend_handles_labels()[1] == ["step 1", "step 2"]

@@ -201,19 +201,22 @@ def sweep(
     points = _at_step(runs, [measurement(study, quantity) for study in runs], step)
 
     when = "the last step" if step is None else f"step {step}"
-    ax = labelled(ax, xlabel, f"{AXIS_LABELS.get(quantity, quantity)} at {when}")
+    name = AXIS_LABELS.get(quantity, quantity)
+    ylabel = f"{name} at {when}"
+    if ax is not None and ax.lines and ax.get_ylabel() != ylabel:
+        ylabel = name  # This overlays a series of another step.
+    ax = labelled(ax, xlabel, ylabel)
     color = next_color(ax)
-    points_label = label or "experiment"
+    points_label = label
     if theories:
         order = np.argsort(x)
         stderr = np.asarray(line.stderr)[order]
         curve(ax, x[order], line.values[order], stderr=stderr, label=label or "theory")
-        if label is None:
-            color = COLORS[1]
+        color = COLORS[1] if label is None else color
+        points_label = "experiment" if label is None else None
     else:
         ax.plot([], [], gid=SERIES)  # The points use up a colour, as a line would.
     if runs:
-        named = label is None or not theories
         at = np.array([value for value, _ in pairs])
-        _points(ax, at, points, color, points_label if named else None)
+        _points(ax, at, points, color, points_label)
     return legend(ax)

@@ -74,7 +74,7 @@ def _table_of_intervals(intervals: Intervals, step: int | None) -> _CoefficientT
     if not intervals.valid[row]:
         xlabel += " (intervals not valid)"
     elif intervals.random_effects:
-        xlabel += "\n(random effects: intervals hold on average over features)"
+        xlabel += "\n(random effects: valid only on average)"
     return _CoefficientTable(
         estimate=_matrix(intervals.estimate[row]),
         lower=_matrix(intervals.lower[row]),
