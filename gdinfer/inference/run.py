@@ -106,21 +106,6 @@ def infer(
     return path
 
 
-def unreported(
-    descent: Descent,
-    data: Data,
-    design: Correlated | None = None,
-    memory: int | str | None = None,
-    record: int | None = None,
-    progress: bool | None = False,
-    patience: int | None = None,
-) -> Path:
-    """`infer` on prepared data, without its warnings and errors for the flags."""
-    method = Method.of(descent, data, design=design, memory=memory)
-    pacing = Pacing(Recording.of(descent.steps, record), progress, patience)
-    return _unreported(descent, data, method, pacing)
-
-
 def _unreported(descent: Descent, data: Data, method: Method, pacing: Pacing) -> Path:
     folds = _count(method.partition)
     require_room(descent, data.A, method.design, method.memory, pacing.recording, folds)

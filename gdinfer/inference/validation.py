@@ -148,17 +148,13 @@ def cross_validate(
     return result
 
 
-def fold_step(
+def _fold_step(
     descent: Descent, data: Data, masks: Array, positions: Position, t: Array
 ) -> Position:
     """One step of several descents at once, each on the rows that its row of `masks` keeps."""
     tick = descent.tick(Clock(step=t, age=t, entry=t), data.A.dtype)
     weights = step_weights(descent, data.weights_at(t), data.key, t, data.A)
     return descend_together(descent, data, weights, masks, positions, tick).after
-
-
-def fold_starts(descent: Descent, data: Data, number: int) -> Position:
-    return repeated(initial_position(descent, data.A, data.init), number)
 
 
 class _Chunk(NamedTuple):
@@ -178,7 +174,7 @@ def _run_chunk(descent: Descent, data: Data, fold: Array, size: int) -> _Chunk:
 
     def step(carry: tuple[Position, Motion], t: Array) -> tuple[tuple[Position, Motion], _Chunk]:
         before, motion = carry
-        after = fold_step(descent, data, trained_on, before, t)
+        after = _fold_step(descent, data, trained_on, before, t)
         # The first fold stands for all in judging stability.
         iterate = jax.tree.map(lambda leaf: leaf[0], after.learner.iterate)
         change = iterate.coefficients - before.learner.iterate.coefficients[0]
