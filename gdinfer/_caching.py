@@ -59,9 +59,15 @@ def _static_parts(structure: jax.tree_util.PyTreeDef) -> list[object]:
 
 
 def jit(
-    function: Compiled, static_argnums: tuple[int, ...], donate_argnums: tuple[int, ...] = ()
+    function: Compiled,
+    static_argnums: tuple[int, ...] = (),
+    donate_argnums: tuple[int, ...] = (),
+    holder: int = 0,
 ) -> Compiled:
-    """`jax.jit`, which caches no call whose first argument holds a tracer in its structure."""
+    """`jax.jit` for positional arguments, which caches no call with a tracer in a user's function.
+
+    `holder` is the place of the argument that holds those functions.
+    """
     cached = jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums)
 
     def uncached(*arguments: object) -> object:
@@ -77,7 +83,7 @@ def jit(
 
     @functools.wraps(function)
     def call(*arguments: object) -> object:
-        if holds_tracer(*_static_parts(jax.tree.structure(arguments[0]))):
+        if holds_tracer(*_static_parts(jax.tree.structure(arguments[holder]))):
             return uncached(*arguments)
         return cached(*arguments)
 

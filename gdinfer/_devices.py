@@ -5,6 +5,7 @@ import math
 import os
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -45,8 +46,9 @@ def _available_bytes(placed_like: Array | None) -> float:
     elif placed_like is not None:
         sharding = placed_like.sharding
         parts = placed_like.size // math.prod(sharding.shard_shape(placed_like.shape))
-        hosts = min(parts, len({device.process_index for device in sharding.device_set}))
-        if any(device.platform != jax.default_backend() for device in sharding.device_set):
+        devices: set[Any] = sharding.device_set  # JAX publishes no type for a device.
+        hosts = min(parts, len({device.process_index for device in devices}))
+        if any(device.platform != jax.default_backend() for device in devices):
             per_device = None  # It was put on the CPU of a machine with an accelerator.
     return per_device * parts if per_device else _host_bytes() * hosts
 

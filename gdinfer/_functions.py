@@ -78,6 +78,12 @@ def brief(value: object) -> str:
     return repr(value)
 
 
+def _trial(function: Callable[..., PyTree], arguments: tuple[PyTree, ...]) -> PyTree:
+    """`jax.eval_shape` on bare leaves, since JAX would cache any function in their structure."""
+    leaves, structure = jax.tree.flatten(arguments)
+    return jax.eval_shape(lambda leaves: function(*jax.tree.unflatten(structure, leaves)), leaves)
+
+
 def failure(function: Callable[..., PyTree], *arguments: PyTree) -> Exception | None:
     """Why a user's function cannot take arguments of these shapes and dtypes, or None if it can.
 
@@ -85,7 +91,7 @@ def failure(function: Callable[..., PyTree], *arguments: PyTree) -> Exception | 
     one place for it.
     """
     try:
-        jax.eval_shape(lambda *values: function(*values), *arguments)
+        _trial(function, arguments)
     except Exception as error:
         return error
     return None
@@ -95,7 +101,7 @@ def result_shape(function: Callable[..., PyTree], *arguments: PyTree) -> tuple[i
     """The shape of the result, or None if the function cannot take these arguments."""
     if failure(function, *arguments) is not None:
         return None
-    return jax.eval_shape(function, *arguments).shape
+    return _trial(function, arguments).shape
 
 
 def untraceable(function: Function, error: Exception | None) -> TypeError | None:

@@ -149,7 +149,6 @@ def has_schedule(optimizer: GradientTransformation, parameters: PyTree) -> bool:
     return any(_counts_schedule(node) for node in nodes)
 
 
-@functools.partial(jax.jit, static_argnums=(0, 1, 2))
 def _trial_sizes(
     optimizer: GradientTransformation,
     structure: jax.tree_util.PyTreeDef,
@@ -170,6 +169,9 @@ def _trial_sizes(
     return jax.vmap(size_at)(counts)
 
 
+_compiled_trial_sizes = jax.jit(_trial_sizes, static_argnums=(0, 1, 2))
+
+
 def scheduled_rates(
     optimizer: GradientTransformation, parameters: PyTree, counts: np.ndarray
 ) -> Array:
@@ -179,7 +181,7 @@ def scheduled_rates(
     parameters and a gradient of ones. Of `parameters`, only the shapes matter.
     """
     shapes, structure = jax.tree.flatten(parameters)
-    trial = _trial_sizes.__wrapped__ if holds_tracer(optimizer) else _trial_sizes
+    trial = _trial_sizes if holds_tracer(optimizer) else _compiled_trial_sizes
     return trial(optimizer, structure, tuple(shapes), jnp.asarray(counts))
 
 

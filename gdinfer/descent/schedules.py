@@ -62,8 +62,8 @@ class Schedule:
         """`at`, for a schedule whose `first_values` are known, as a `Descent` holds them."""
         known = len(first_values)
         if traced(counts, first_values):
-            listed = jnp.asarray(first_values)[jnp.minimum(counts, known - 1)]
-            return jnp.where(counts < known, listed, self.at(counts))
+            looked_up = jnp.asarray(first_values)[jnp.minimum(counts, known - 1)]
+            return jnp.where(counts < known, looked_up, self.at(counts))
         counts = np.asarray(counts)
         listed = np.asarray(first_values)[np.minimum(counts, known - 1)]
         if counts.max() < known:

@@ -78,10 +78,11 @@ def differ(old: Numeric, new: Array) -> Array:
 
 def arrays_by_step(descent: Descent, data: Data) -> list[Numeric]:
     """The arguments that have an entry for each step. Of row weights, a few steps stand for all."""
-    arrays = [array for array in (descent.step_size, descent.momentum) if np.ndim(array)]
+    given = (descent.step_size, descent.momentum)
+    arrays = [array for array in given if array is not None and np.ndim(array)]
     if data.weights is not None and data.weights.ndim == 2:
         arrays.append(data.weights[np.linspace(0, len(data.weights) - 1, 4).astype(int)])
-    return arrays  # type: ignore[return-value]
+    return arrays
 
 
 def response_flags(old: Numeric, new: Array) -> Array:

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
+from gdinfer._caching import jit
 from gdinfer._devices import require_bytes
 from gdinfer._flags import SPOILS_ALL
 from gdinfer._functions import Function, as_function, static
@@ -76,7 +77,7 @@ class CrossValidation:
         return least_step(self.risk, self.valid, None, "Lower the step size.")
 
 
-@jax.jit
+@jit
 def _risks(metric: Function, result: CrossValidation) -> tuple[Array, Array]:
     if result.flags.ndim > 1:
         return jax.vmap(_risks, (None, 0))(metric, result)

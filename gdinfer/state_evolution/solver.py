@@ -12,6 +12,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from gdinfer._arguments import cast_floats, positive, require_finite
+from gdinfer._caching import jit
 from gdinfer._devices import with_automatic_sharding
 from gdinfer._functions import Function, take
 from gdinfer._keys import require_key
@@ -274,7 +275,7 @@ def _pool(descent: Descent, layout: Layout, found: _Population) -> Theory:
     )
 
 
-@functools.partial(jax.jit, static_argnums=0)
+@functools.partial(jit, static_argnums=(0,), holder=1)
 @jax.default_matmul_precision("highest")
 def _solve(layout: Layout, arguments: _Arguments) -> _Solution:
     dtype = arguments.dtype
