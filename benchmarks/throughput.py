@@ -7,6 +7,7 @@ one; `--setting` chooses. Each cell compiles a program of its own, which is not 
 import argparse
 import functools
 import math
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -66,7 +67,11 @@ def rate(workload: Workload, engine: str, dtype: str, batch_size: int) -> float:
 
 def cell(workload: Workload, engine: str, dtype: str, batch_size: int) -> str:
     try:
-        with jax.enable_x64(dtype == "float64"):
+        # The odd small data set has no intervals, which changes no time.
+        with (
+            jax.enable_x64(dtype == "float64"),
+            warnings.catch_warnings(action="ignore", category=gi.InferenceWarning),
+        ):
             return f"{rate(workload, engine, dtype, batch_size):,.1f}"
     except MemoryError:
         return "too large"
