@@ -70,12 +70,16 @@ class Flag(enum.IntFlag):
     NOT_INDEPENDENT = 2**25
     MANY_OUTPUTS = 2**26
     OTHER_RESPONSES = 2**27
+    UNEQUAL_ROWS = 2**29
+    SMALL_BATCH = 2**30
 
 
 UNSTABLE = Flag.DIVERGED | Flag.OSCILLATING
 # These are told only to those who ask for intervals or p-values.
 ONLY_INTERVALS = int(
-    Flag.FLAT
+    Flag.CORRELATED
+    | Flag.FLAT
+    | Flag.SMALL_BATCH
     | Flag.WRONG_COVARIANCE
     | Flag.COARSE_INTERVALS
     | Flag.NOISY_INTERVALS
@@ -85,7 +89,7 @@ ONLY_INTERVALS = int(
 )
 SPOILS_INTERVALS = sum(flag for flag in Flag if flag is not Flag.KINK)
 SPOILS_HELD_OUT_TESTS = SPOILS_INTERVALS - Flag.FLAT - Flag.IDENTICAL_UNITS
-SPOILS_ALL = SPOILS_INTERVALS - ONLY_INTERVALS - Flag.CORRELATED
+SPOILS_ALL = SPOILS_INTERVALS - ONLY_INTERVALS
 
 # The faults that make the problem itself ill-posed, and so raise an error.
 ERRORS = {
@@ -127,10 +131,9 @@ ERRORS = {
     ),
 }
 
-_CORRELATED = (
-    "The columns of A do not look independent with mean 0 and equal variance, so the intervals do "
-    "not hold and the risk may be off. Pass folds=10 for the risk, and design=gdinfer.Correlated() "
-    "too for intervals; gdinfer.check_design(A) gives details."
+_NOT_INDEPENDENT = (
+    "The entries of A do not look independent with mean 0 and variance 1/n, so the intervals do "
+    "not hold. Pass design=gdinfer.Correlated(); gdinfer.check_design(A) gives details."
 )
 
 CAUSES = ERRORS | {
@@ -143,8 +146,21 @@ CAUSES = ERRORS | {
         "A is not scaled as assumed: its entries must have variance 1/n. Standardise the columns "
         "and divide by sqrt(n). Or pass folds=10, whose risk holds for any A."
     ),
-    Flag.STRONGLY_CORRELATED: _CORRELATED,
-    Flag.CORRELATED: _CORRELATED,
+    Flag.STRONGLY_CORRELATED: (
+        "The columns of A are correlated, or not centred, or of unequal variance, and by enough to "
+        "put the estimated test error over 5% off. Pass folds=10, which takes any A, and for "
+        "intervals design=gdinfer.Correlated() too. gdinfer.check_design(A) gives details."
+    ),
+    Flag.CORRELATED: _NOT_INDEPENDENT,
+    Flag.UNEQUAL_ROWS: (
+        "The rows of A differ in length or in leverage, and the Onsager recursion treats all rows "
+        "alike, so the estimated test error may be over 5% off. Pass folds=10, which takes any A."
+    ),
+    Flag.SMALL_BATCH: (
+        "The minibatch has too few rows for the default intervals, which use only that step's "
+        'batch. The estimated test error holds. Pass debias="held_out", which uses all rows at '
+        "every step and gives much narrower intervals."
+    ),
     Flag.FLAT: (
         "The mean curvature of the loss is near 0, singular or negative, so the intervals do not "
         'hold; the risk does. With small minibatches, pass debias="held_out", which uses all rows '
@@ -208,11 +224,7 @@ CAUSES = ERRORS | {
         "run hit. Derivatives were taken just next to it, so the results hold. Use "
         "jax.nn.softplus or jnp.where to avoid this."
     ),
-    Flag.NOT_INDEPENDENT: (
-        "The entries of A do not look independent with mean 0 and variance 1/n, so the intervals "
-        "do not hold; the risk does. Pass design=gdinfer.Correlated(); gdinfer.check_design(A) "
-        "gives details."
-    ),
+    Flag.NOT_INDEPENDENT: _NOT_INDEPENDENT,
     Flag.MANY_OUTPUTS: (
         "There are too many outputs, relative to the features or the samples, for intervals and "
         "tests, which would reject too often; the risk holds. Use fewer units, or more data."

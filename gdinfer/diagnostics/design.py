@@ -12,55 +12,60 @@ from scipy import special
 
 from gdinfer._arguments import numeric, require_finite
 from gdinfer._flags import Flag
+from gdinfer._kernels import quotient
 from gdinfer._keys import fixed_signs
+from gdinfer._types import Numeric
 from gdinfer.diagnostics.flags import raised
 
 _FALSE_ALARM = 1e-4  # of each test in `check_design`, for Gaussian entries
+# The relative variance of the rows' squared norms. It can raise that of an estimate by as much.
+_ROW_VARIANCE_LIMIT = 0.12
 
 
-def _scale_tolerance(m: int, n: int) -> float:
+def scale_tolerance(m: int, n: int) -> float:
     """How far from 1 the mean squared norm of a row may be."""
-    return 0.03 + 1 / m + 8 / np.sqrt(m * n)
+    return 0.03 + 1 / m + 8 / (m * n) ** 0.5
 
 
-def _spectral_excess(A: Array, precision: Array | None) -> tuple[Array, float]:
-    """The spectrum's second moment over its first, relative to the Marchenko–Pastur value.
+def beyond_chance(factors: Numeric, normal_variance: Numeric | float) -> Array:
+    """Whether (..., m) factors of mean about 1 vary clearly more than they would for normal rows.
+
+    Entries with somewhat heavier tails, such as Student's t with 10 degrees of freedom, pass.
+    """
+    m = factors.shape[-1]
+    return jnp.asarray(factors.var(-1) > 0.005 + (2 + 12 / m**0.5) * normal_variance)
+
+
+def _spectral_excess(A: Array, precision: Array) -> tuple[Array, float]:
+    """The whitened spectrum's second moment over its first, relative to Marchenko–Pastur's.
 
     It is estimated from one vector z of random signs, and returned with a bound on its noise.
     """
     m, n = A.shape
     on_columns = fixed_signs(m, A.dtype) @ A  # Aᵀz
-    whitened = on_columns if precision is None else precision @ on_columns
+    whitened = precision @ on_columns
     on_rows = A @ whitened
     excess = on_rows @ on_rows / (on_columns @ whitened * (1 + m / n))
     return excess, 0.05 + 8 / np.sqrt(max(m, n))
 
 
-def independence_flags(A: Array) -> Array:
-    """Flags for an (m, n) A that is badly scaled or correlated.
-
-    This is the quick check that every run makes, in three passes over A.
-    """
-    chex.assert_rank(A, 2)
-    m, n = A.shape
-    scale = jnp.einsum("ij,ij->", A, A) / m
-    excess, noise = _spectral_excess(A, None)
-    return (
-        raised(jnp.abs(scale - 1) > _scale_tolerance(m, n), Flag.BAD_SCALE)
-        | raised(excess > scale * (1 + noise), Flag.CORRELATED)
-        | raised(excess > scale * (5 + noise), Flag.STRONGLY_CORRELATED)
-    )
-
-
 def covariance_flags(A: Array, covariance: Array, precision: Array) -> Array:
-    """The flag for an A whose rows do not have this (n, n) covariance and its inverse."""
+    """The flag for an A whose rows are not like normal ones of this (n, n) covariance."""
     m, n = A.shape
     chex.assert_shape([covariance, precision], (n, n))
-    scale = jnp.einsum("ij,ij->", A, A) / m / jnp.mean(jnp.diag(covariance))
+    lengths = jnp.einsum("ij,ij->i", A, A)
+    scale = lengths.mean() / jnp.mean(jnp.diag(covariance))
     effective_rank = jnp.trace(covariance) ** 2 / jnp.sum(covariance**2)
     excess, noise = _spectral_excess(A, precision)
-    off_scale = jnp.abs(scale - 1) > _scale_tolerance(m, n) + 8 / jnp.sqrt(m * effective_rank)
-    return raised(off_scale | (excess > 1 + noise), Flag.WRONG_COVARIANCE)
+    off_scale = jnp.abs(scale - 1) > scale_tolerance(m, n) + 8 / jnp.sqrt(m * effective_rank)
+    unequal = has_unequal_rows(lengths, effective_rank)
+    return raised(off_scale | unequal | (excess > 1 + noise), Flag.WRONG_COVARIANCE)
+
+
+def has_unequal_rows(lengths: Array, rank: Array | int) -> Array:
+    """Whether (m,) squared norms vary too much for intervals, in `rank` effective dimensions."""
+    factors = quotient(lengths, lengths.mean())
+    return beyond_chance(factors, 2 / rank) & (factors.var() > _ROW_VARIANCE_LIMIT + 2 / rank)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -172,10 +177,17 @@ def check_design(A: ArrayLike) -> DesignCheck:
             f"One row holds {largest_share:.0%} of a column's variation, so that column is far "
             "from normal. Drop such rare or outlying columns, or pass design=gdinfer.Correlated()."
         )
+
+    lengths = np.einsum("ij,ij->i", A, A)
+    if not problems and has_unequal_rows(jnp.asarray(lengths / n / typical), n):
+        problems.append(
+            "The rows differ in length: their squared norms vary by "
+            f"{lengths.std() / lengths.mean():.0%}. Pass folds=10 for the risk."
+        )
     independent = not problems
 
     scale = float(np.vdot(A, A) / m)
-    scaled = bool(abs(scale - 1) <= _scale_tolerance(m, n))
+    scaled = bool(abs(scale - 1) <= scale_tolerance(m, n))
     if not scaled:
         problems.append(
             f"The entries have mean square {scale:.3g}/n, not 1/n. "

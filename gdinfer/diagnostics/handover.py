@@ -15,7 +15,6 @@ from gdinfer._types import Numeric, PyTree
 from gdinfer.descent.description import Descent
 from gdinfer.descent.inputs import Data
 from gdinfer.diagnostics.flags import raised
-from gdinfer.diagnostics.start import _head_flags
 
 UNKNOWN_RATE = -1.0
 _PROJECTIONS = 3
@@ -100,6 +99,4 @@ def handover_flags(descent: Descent, data: Data, fingerprint: Array, *, linearis
     """The flags of the descent and the data with which a state goes on."""
     gap = jnp.abs(fingerprint_of(data.A) - fingerprint).max()
     flags = raised(gap > 1e-3 * jnp.abs(fingerprint).max(), Flag.OTHER_DATA)
-    if linearised:
-        flags |= _head_flags(descent, len(data.A))
     return flags

@@ -6,13 +6,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from gdinfer._flags import Flag
+from gdinfer._flags import SPOILS_ALL, Flag
+from gdinfer._kernels import by_output
 from gdinfer._types import PyTree
 from gdinfer.descent.description import Descent, Tick
 from gdinfer.descent.rows import is_flat, row_losses
 from gdinfer.descent.step import Position, Update
 from gdinfer.diagnostics.coupling import probe_coupling
+from gdinfer.diagnostics.departures import Departures
+from gdinfer.diagnostics.effects import tolerated_error
 from gdinfer.diagnostics.flags import raised
+from gdinfer.diagnostics.head import head_error, initial_response
 from gdinfer.diagnostics.info import StepInfo
 from gdinfer.diagnostics.precision import coarse_memory, is_erratic, noisy_intervals, noisy_risk
 from gdinfer.diagnostics.smoothness import probe_loss, probe_optimizer, probe_prox, target_flags
@@ -23,6 +27,7 @@ from gdinfer.onsager.linearisation import may_couple
 
 # The mean square swing of the predictions, in units of σ², from which coverage suffers.
 _HARMFUL_SWING = 0.16
+_SMALL_BATCH = 64  # rows, below which the batch is the likely cause of an unclear mean curvature
 
 
 class Monitor(NamedTuple):
@@ -39,6 +44,9 @@ class Monitor(NamedTuple):
             latest that its twins found to jump, if any.
         pending: Whether there was one.
         jumps: How many probed updates jumped.
+        departures: How far A is from what the recursion assumes. None with folds and on particles.
+        head_response: (p,), how much each number of a head has responded to a single row. None
+            without a head, and with folds.
     """
 
     flags: Array
@@ -50,10 +58,17 @@ class Monitor(NamedTuple):
     suspect: Update | None
     pending: Array
     jumps: Array
+    departures: Departures | None = None
+    head_response: Array | None = None
 
     @classmethod
     def start(
-        cls, descent: Descent, position: Position, coefficients: Array, linearised: bool = True
+        cls,
+        descent: Descent,
+        position: Position,
+        coefficients: Array,
+        linearised: bool = True,
+        departures: Departures | None = None,
     ) -> Self:
         """A monitor for `accepting` to complete.
 
@@ -62,6 +77,7 @@ class Monitor(NamedTuple):
             position: Where it starts.
             coefficients: All of them; on particles, `position` holds only one copy.
             linearised: Whether the engine needs derivatives.
+            departures: What `check_start` measured of A.
         """
         zero = jnp.zeros((), position.fitted.dtype)
         count = jnp.zeros((), jnp.int32)
@@ -79,12 +95,17 @@ class Monitor(NamedTuple):
             suspect=suspect,
             pending=jnp.array(False),
             jumps=count,
+            departures=departures,
+            head_response=initial_response(position.learner.iterate.head) if linearised else None,
         )
         return lax.stop_gradient(monitor)
 
     def restarted(self, descent: Descent, position: Position, linearised: bool) -> Self:
         """For another update rule, which begins at `position`. Earlier verdicts stand."""
-        fresh = self.start(descent, position, position.learner.iterate.coefficients, linearised)
+        coefficients = position.learner.iterate.coefficients
+        fresh = self.start(descent, position, coefficients, linearised, self.departures)
+        if jax.tree.map(len, self.head_response) == jax.tree.map(len, fresh.head_response):
+            fresh = fresh._replace(head_response=self.head_response)
         return fresh._replace(flags=self.flags, kinked=self.kinked, onsager_term=self.onsager_term)
 
     def accepting(self, descent: Descent, y: PyTree, flags: Array | int = 0) -> Self:
@@ -109,6 +130,7 @@ class Monitor(NamedTuple):
         if info.onsager is not None:
             monitor = monitor._check_recursion(descent, info, info.onsager)
             monitor = monitor._check_smoothness(descent, y, info, info.onsager, sized)
+            monitor = monitor._check_bias(descent, y, info)
         passing = jnp.where(stable(monitor.flags), _passing_flags(descent, info), 0)
         return monitor, monitor.flags | passing
 
@@ -146,6 +168,21 @@ class Monitor(NamedTuple):
             imprecise |= raised(erratic & ~fitted, Flag.NOISY)
         flags |= jnp.where(stable(flags), imprecise, 0)
         return self._replace(flags=flags, onsager_term=term)
+
+    def _check_bias(self, descent: Descent, y: PyTree, info: StepInfo) -> Self:
+        """On data, whether the design or a trained head has moved the risk too far."""
+        if info.held_out is None:
+            return self
+        flags = jnp.zeros_like(self.flags)
+        if self.departures is not None:
+            flags |= self.departures.step_flags(descent, y, info)
+        response = self.head_response
+        if response is not None:
+            response, error = head_error(descent, y, info, response)
+            flags |= raised(error > tolerated_error(info), Flag.LARGE_HEAD)
+        # The estimates rest on the held-out predictions, so they mean nothing once those are wrong.
+        flags = jnp.where(self.flags & SPOILS_ALL == 0, flags, 0)
+        return self._replace(flags=self.flags | flags, head_response=response)
 
     def _check_smoothness(
         self, descent: Descent, y: PyTree, info: StepInfo, found: OnsagerFinding, sized: bool
@@ -210,6 +247,12 @@ def _residual_variance(info: StepInfo, found: OnsagerFinding) -> Array:
     return found.ratio * jnp.mean(found.scores**2)
 
 
+def _is_small_batch(info: StepInfo) -> Array:
+    """Whether only a few rows entered the gradient, though many more have a slope."""
+    in_batch = by_output(info.transition.derivatives.slope).any(0).sum()
+    return (in_batch < _SMALL_BATCH) & (2 * in_batch < info.risk.slope.any(0).sum())
+
+
 def _passing_flags(descent: Descent, info: StepInfo) -> Array:
     """The flags that concern this step's intervals alone, and do not last."""
     derivatives = info.transition.derivatives
@@ -219,6 +262,8 @@ def _passing_flags(descent: Descent, info: StepInfo) -> Array:
         assert derivatives.curvature is not None
         flat = is_flat(derivatives.curvature)
     flags = raised(flat, Flag.FLAT)
+    if info.held_out is not None and info.uses_residuals:
+        flags = jnp.where(flat & _is_small_batch(info), Flag.SMALL_BATCH.value, flags)
     if (descent.outputs or 1) == 1:
         return flags
     same = identical_units(info.transition.before.learner.iterate.coefficients, derivatives.slope)

@@ -1,5 +1,7 @@
 """The recursion's own errors: from the sampling noise of its means, and from merging slots."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -17,12 +19,29 @@ from gdinfer.engine.findings import OnsagerFinding
 # Noise that is a small part of the Onsager correction averages out, and leaves no bias.
 _GAP_SHARE = 0.15
 _SADDLE_NOISE = 0.5  # of the debiased iterate, relative to σ
-_SADDLE_GAIN = 2
-_SADDLE_RISK_NOISE = 0.25  # of what is otherwise tolerated
 _ERRATIC = 0.04
 _RISK_DRIFT = 0.004  # One such merge costs the risk about 1% in all.
 _ROW_DRIFT = 0.05  # So does one such merge of an oscillating row, though only in later steps.
 _INTERVAL_DRIFT = 0.3
+
+
+class _Amplification(NamedTuple):
+    """When rows of negative curvature count as amplifying noise, and what is tolerated after that.
+
+    Attributes:
+        gain: The factor with which a row feeds a change of its prediction back to itself.
+        risk_noise: The share of its usual tolerance that the risk's noise then keeps.
+    """
+
+    gain: float
+    risk_noise: float
+
+    @classmethod
+    def of(cls, found: OnsagerFinding) -> "_Amplification":
+        """With several outputs, each one's gain understates that of the worst direction."""
+        if len(found.scores) == 1:
+            return cls(gain=2, risk_noise=0.25)
+        return cls(gain=1.2, risk_noise=0.1)
 
 
 def _risk_noise(info: StepInfo, found: OnsagerFinding) -> ArrayLike:
@@ -53,7 +72,7 @@ def noisy_risk(descent: Descent, info: StepInfo, found: OnsagerFinding, earlier:
 
     Once rows have amplified that noise for the intervals, the risk soon follows.
     """
-    tolerated = jnp.where(earlier & Flag.NOISY_INTERVALS == 0, 1, _SADDLE_RISK_NOISE)
+    tolerated = jnp.where(earlier & Flag.NOISY_INTERVALS == 0, 1, _Amplification.of(found).risk_noise)
     noise = _risk_noise(info, found) * _steepest_prox_slope(descent, info.transition.update)
     return raised(noise > tolerated, Flag.NOISY)
 
@@ -72,7 +91,8 @@ def noisy_intervals(info: StepInfo, found: OnsagerFinding, flat: Array) -> Array
     gain = -jnp.diagonal(curvature).min() * leverage
     variance = jnp.diag(found.scores @ found.scores.T) / len(info.change)
     noise = jnp.sqrt(quotient((found.correction_draws**2).mean((0, 2)), variance).max())
-    return raised(~flat & (gain > _SADDLE_GAIN) & (noise > _SADDLE_NOISE), Flag.NOISY_INTERVALS)
+    amplified = (gain > _Amplification.of(found).gain) & (noise > _SADDLE_NOISE)
+    return raised(~flat & amplified, Flag.NOISY_INTERVALS)
 
 
 def coarse_memory(descent: Descent, info: StepInfo, found: OnsagerFinding) -> Array:

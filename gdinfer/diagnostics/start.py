@@ -1,7 +1,6 @@
 """The checks of where a run starts, and of the data and the descent that it goes on with."""
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from gdinfer._flags import Flag
@@ -11,7 +10,8 @@ from gdinfer.descent.description import Descent
 from gdinfer.descent.inputs import Data
 from gdinfer.descent.rows import derivatives
 from gdinfer.descent.step import Position
-from gdinfer.diagnostics.design import covariance_flags, independence_flags
+from gdinfer.diagnostics.departures import Departures
+from gdinfer.diagnostics.design import covariance_flags
 from gdinfer.diagnostics.flags import raised
 from gdinfer.intervals.debiasing import Geometry
 from gdinfer.intervals.designs import Correlated
@@ -20,7 +20,7 @@ from gdinfer.intervals.held_out import has_many_outputs
 _DEVIATIONS = 4.5  # passed by chance about once in 100,000 starts
 
 
-def start_flags(
+def check_start(
     descent: Descent,
     data: Data,
     position: Position,
@@ -29,8 +29,8 @@ def start_flags(
     *,
     linearised: bool,
     held_out: bool,
-) -> Array:
-    """The flags of a run's design and start.
+) -> tuple[Array, Departures | None]:
+    """The flags of a run's design and start, and what later steps must know of A to be judged.
 
     Args:
         descent: The algorithm.
@@ -43,8 +43,10 @@ def start_flags(
     """
     A = data.A
     flags = jnp.zeros((), jnp.int32)
+    departures = None
     if design is None:
-        flags = independence_flags(A)
+        departures = Departures.from_independence(A)
+        flags = departures.start_flags(A.shape[1])
         if not linearised:
             flags = raised(flags != 0, Flag.NOT_INDEPENDENT)
     elif geometry.covariance is not None and geometry.precision is not None:
@@ -57,11 +59,11 @@ def start_flags(
         ).slope
         independent = (design is None) & (flags & Flag.NOT_INDEPENDENT == 0)
         flags |= raised(_looks_fitted(A, data.init, slope, independent), Flag.FITTED_START)
-    if linearised:
-        flags |= _head_flags(descent, len(A))
     if held_out:
         flags |= raised(has_many_outputs(descent, *A.shape), Flag.MANY_OUTPUTS)
-    return flags
+    if not linearised:
+        return flags, None
+    return flags, Departures.from_equal_leverage(A) if departures is None else departures
 
 
 def _looks_fitted(A: Array, init: Array, slope: Array, independent: Array) -> Array:
@@ -98,9 +100,3 @@ def identical_units(iterate: Array, slope: Array) -> Array:
         return gaps <= 100 * jnp.finfo(array.dtype).eps * jnp.abs(array).max()
 
     return jnp.triu(same(iterate) & same(slope), 1).any()
-
-
-def _head_flags(descent: Descent, m: int) -> Array:
-    """A head of p numbers is fitted in sample, which lowers the risk by up to 2p/m of itself."""
-    size = sum(np.size(leaf) for leaf in descent.head_values)
-    return raised((size > max(m / 40, m**0.5)) & (descent.head_rate > 0), Flag.LARGE_HEAD)

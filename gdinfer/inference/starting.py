@@ -19,7 +19,7 @@ from gdinfer.diagnostics.handover import (
     sketch_of,
 )
 from gdinfer.diagnostics.monitor import Monitor
-from gdinfer.diagnostics.start import start_flags
+from gdinfer.diagnostics.start import check_start
 from gdinfer.inference.method import Method
 from gdinfer.inference.state import State
 from gdinfer.intervals.debiasing import Geometry, residual_freedom
@@ -36,10 +36,10 @@ def initial_state(descent: Descent, data: Data, method: Method) -> State:
     engine = method.start_engine(descent, data, position, geometry)
 
     linearised = engine.needs_derivatives
-    flags = start_flags(
+    flags, departures = check_start(
         descent, data, position, design, geometry, linearised=linearised, held_out=held_out
     )
-    monitor = Monitor.start(descent, position, iterate.coefficients, linearised)
+    monitor = Monitor.start(descent, position, iterate.coefficients, linearised, departures)
     zero = jnp.zeros((), jnp.int32)
     return State(
         clock=Clock(step=zero, age=zero, entry=zero),

@@ -11,6 +11,7 @@ from gdinfer.descent.description import Clock, Tick
 from gdinfer.descent.partition import Partition
 from gdinfer.descent.step import Position, Update
 from gdinfer.descent.update import Learner, Parameters
+from gdinfer.diagnostics.departures import Departures
 from gdinfer.diagnostics.design import DesignCheck
 from gdinfer.diagnostics.handover import Marks
 from gdinfer.diagnostics.monitor import Monitor
@@ -112,10 +113,11 @@ _PARTS = {
     # Checks.
     "Monitor": _private(
         Monitor,
-        "flags kinked first ceiling motion suspect pending jumps",
+        "flags kinked first ceiling motion suspect pending jumps departures head_response",
         correction="onsager_term",
     ),
     "Marks": _private(Marks, "responses arrays rate"),
+    "Departures": _private(Departures, "scale correlation row_factors levels"),
     "Motion": _private(Motion, "change lengths reversals swinging diverged"),
     "Update": _private(Update, "learner move tick"),
 }
