@@ -27,6 +27,7 @@ _PAIRS = 16_000  # of rows, which measure the correlation to about 0.01
 _LEAST_ROWS = 16
 _GROSS_CORRELATION = 4  # the share by which it raises the second moment of A's spectrum
 _VARIANCE_INFLATION = 0.12  # of the debiased iterate; 95% intervals then cover 0.936
+_LIKELY_SHARE = 0.15  # It is near 0.4 where half of a row's loss grows with its length.
 _PENALTIES = 24
 _LARGEST_FACTOR = 4  # Ridge overstates the few highest leverages that descent reaches.
 
@@ -160,10 +161,14 @@ class Departures(NamedTuple):
         # The outputs may share the degrees of freedom. Take the share that does most harm.
         share = jnp.clip(0.5, overfit.fitted_share / (descent.outputs or 1), overfit.fitted_share)
         per_scale = overfit.sensitivity * overfit.feedback * (1 - share)
+        factors = self._factors_at(overfit)
+        # A few rows of high leverage decide this error. If their residuals happen to be small, the
+        # sample does not show it, though fresh rows will.
+        likely = _LIKELY_SHARE * jnp.abs(overfit.sensitivity) * factors.var()
         errors = [
             per_scale * self.scale,
             per_scale * share * self.correlation,
-            _row_error(descent, y, info, self._factors_at(overfit)),
+            jnp.maximum(jnp.abs(_row_error(descent, y, info, factors)), likely),
         ]
         return jnp.abs(jnp.stack(errors))
 

@@ -62,7 +62,7 @@ class Discarded(NamedTuple):
 
     Attributes:
         predictions: (k, m), the change in the held-out predictions.
-        scores: The change in R, relative to its size.
+        scores: The change in τ̃R = U, relative to u, or to a share of R's term where u vanishes.
         row: The change in the row of ρ̃, relative to its size.
     """
 

@@ -15,6 +15,9 @@ from gdinfer.onsager.recursion import Solved, weight_of
 from gdinfer.onsager.slots import Merge, Slots
 from gdinfer.onsager.tables import with_slots
 
+# A merge's change of τ̃R is measured against u, or against this share of R's newest term.
+_SCORE_SHARE = 0.01
+
 
 class Mergeable(Protocol):
     """Anything that has axes over the slots."""
@@ -100,11 +103,15 @@ class Past(NamedTuple):
         assert self.slots is not None
         slots, merge = self.slots.merged(t)
         lost = merge.discarded(self.divisor, self.solved.sums[0])
-        latest = at(self.u, self.slots.slot(t - 1))
+        newest = self.slots.slot(t - 1)
+        latest = at(self.u, newest)
+        # A fit that interpolates has u = 0, while R keeps its size.
+        diagonal = lax.dynamic_index_in_dim(self.divisor, newest, 1, keepdims=False)
+        floor = _SCORE_SHARE * diagonal @ at(self.solved.sums[0], newest)
         row_size = jnp.linalg.norm((rho_tilde / self.slots.roots[None, :, None]).ravel())
         discarded = Discarded(
             predictions=merge.discarded(rho_tilde, self.u),
-            scores=jnp.sqrt(quotient((lost**2).sum(), (latest**2).sum())),
+            scores=jnp.sqrt(quotient((lost**2).sum(), (latest**2 + floor**2).sum())),
             row=quotient(merge.roughness(rho_tilde), row_size),
         )
         discarded = lax.stop_gradient(discarded)
