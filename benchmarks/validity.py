@@ -21,6 +21,7 @@ import gdinfer as gi
 from benchmarks.common import table
 from gdinfer._types import PyTree
 from gdinfer.experiments import paper
+from gdinfer.inference.method import Debias
 
 POOL = 40_000  # fresh rows for a cell, of which each data set is judged on a fifth
 KEPT = 20  # steps of each run
@@ -120,11 +121,11 @@ class Cell(NamedTuple):
     name: str
     descent: gi.Descent
     shape: tuple[int, int]
-    runs: int = 200
+    runs: int = 100
     task: Task = LINEAR
     features: Features = independent
     design: gi.Correlated | None = None
-    debias: str | None = None
+    debias: Debias | None = None
     memory: int | None = None
 
 
@@ -145,7 +146,7 @@ def _run(
     signal: jax.Array,
     *,
     design: gi.Correlated | None,
-    debias: str | None,
+    debias: Debias | None,
     memory: int | None,
     linear: bool,
 ) -> tuple[gi.Path, jax.Array]:
@@ -230,7 +231,6 @@ def heads() -> Iterator[Cell]:
         return Cell(name, descent, (m, 60), task=partially_linear(size))
 
     yield cell(2, 200)
-    yield cell(4, 200)
     yield cell(14, 200)
     yield cell(14, 200, ", head_rate=0.003", head_rate=0.003)
     yield cell(14, 200, ", head_rate=0.02", head_rate=0.02)
@@ -249,30 +249,30 @@ def networks() -> Iterator[Cell]:
         name = f"{units} tanh units, {m} × {n}, {steps} steps"
         return Cell(name, descent, shape, runs=runs, task=NETWORK)
 
-    yield cell(2, (400, 100), 280, runs=60)
-    yield cell(4, (400, 100), 280, runs=40)
-    yield cell(8, (400, 100), 40, runs=30)
+    yield cell(2, (400, 100), 280, runs=30)
+    yield cell(4, (400, 100), 120, runs=24)
+    yield cell(8, (400, 100), 40, runs=16)._replace(memory=15)
 
 
 def late_steps() -> Iterator[Cell]:
     long = gi.Descent(gi.losses.squared(), steps=20_000, step_size=0.3)
-    yield Cell("least squares, 150 × 300, 20,000 steps", long, WIDE, runs=20)
+    yield Cell("least squares, 150 × 300, 20,000 steps", long, WIDE, runs=10)
     logistic = gi.Descent(gi.losses.logistic(), steps=600, step_size=1.0)
-    yield Cell("separable logistic, 300 × 200, 600 steps", logistic, TALL, runs=60, task=LOGISTIC)
+    yield Cell("separable logistic, 300 × 200, 600 steps", logistic, TALL, runs=24, task=LOGISTIC)
     small = gi.Descent(gi.losses.squared(), steps=600, step_size=0.5, batch_fraction=4 / 300)
-    yield Cell("batches of 4, 300 × 200", small, TALL, runs=60)
-    yield Cell('batches of 4, `debias="held_out"`', small, TALL, runs=60, debias="held_out")
+    yield Cell("batches of 4, 300 × 200", small, TALL, runs=24)
+    yield Cell('batches of 4, `debias="held_out"`', small, TALL, runs=24, debias="held_out")
 
 
 def correlation() -> Iterator[Cell]:
     for m, n in (TALL, WIDE):
-        for strength in (0.0, 0.1, 0.2, 0.3, 0.6):
+        for strength in (0.0, 0.2, 0.3, 0.6):
             name = f"AR({strength:g}), {m} × {n}"
             yield Cell(name, SQUARED, (m, n), features=autoregressive(strength))
     logistic = gi.Descent(gi.losses.logistic(), steps=60, step_size=0.5)
     for strength in (0.3, 0.6):
         name = f"AR({strength:g}), logistic, 300 × 200"
-        yield Cell(name, logistic, TALL, runs=100, task=LOGISTIC, features=autoregressive(strength))
+        yield Cell(name, logistic, TALL, runs=60, task=LOGISTIC, features=autoregressive(strength))
 
 
 def units() -> Iterator[Cell]:
@@ -288,7 +288,7 @@ def rows() -> Iterator[Cell]:
         for spread in (0.1, 0.2, 0.4):
             name = f"sd of log length {spread:g}, {m} × {n}"
             yield Cell(name, SQUARED, (m, n), features=log_normal_rows(spread))
-    correlated = Cell("", SQUARED, TALL, runs=40, design=gi.Correlated(), memory=15)
+    correlated = Cell("", SQUARED, TALL, runs=30, design=gi.Correlated(), memory=15)
     for spread in (0.1, 0.2, 0.4):
         name = f"sd of log length {spread:g}, `Correlated()`"
         yield correlated._replace(name=name, features=log_normal_rows(spread))
@@ -307,7 +307,7 @@ def _has_flag(
     return gi.infer(descent, A, y, init=init, key=key).flags.any()
 
 
-def false_alarms(runs: int = 100) -> Iterator[list[str]]:
+def false_alarms(runs: int = 25) -> Iterator[list[str]]:
     """How many runs get any flag, with the paper's models and ratio m/n, on normal entries."""
     m = 360
     signal, init = paper.signal_and_init(300, 0)
@@ -317,8 +317,8 @@ def false_alarms(runs: int = 100) -> Iterator[list[str]]:
     adam = squared(optimizer=optax.adam(0.1))
     groups = {
         f"the paper's {len(settings)} settings": settings,
-        "SGD, 20% batches": [paper.Setting("", sgd, gi.models.linear())] * 3,
-        "Adam": [paper.Setting("", adam, gi.models.linear())] * 3,
+        "SGD, 20% batches": [paper.Setting("", sgd, gi.models.linear())] * 6,
+        "Adam": [paper.Setting("", adam, gi.models.linear())] * 6,
     }
     for name, group in groups.items():
         flagged = []

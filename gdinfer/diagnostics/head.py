@@ -65,4 +65,7 @@ def head_error(descent: Descent, y: PyTree, info: StepInfo, response: Array) -> 
     overfit = Overfit.of(descent, y, info)
     rates = _learning_rates(info) * descent.batch_fraction * (1 - overfit.leverage)
     response = finite_or_zero((response + rates) / (1 + rates * head_curvature))
-    return response.astype(squares.dtype), overfit.feedback * (response @ squares) / m
+    # The units of a network share its degrees of freedom among all their coefficients.
+    share = jnp.minimum(overfit.leverage * m / info.change.size, 1)
+    feedback = overfit._replace(fitted_share=share).feedback
+    return response.astype(squares.dtype), feedback * (response @ squares) / m

@@ -72,7 +72,9 @@ def noisy_risk(descent: Descent, info: StepInfo, found: OnsagerFinding, earlier:
 
     Once rows have amplified that noise for the intervals, the risk soon follows.
     """
-    tolerated = jnp.where(earlier & Flag.NOISY_INTERVALS == 0, 1, _Amplification.of(found).risk_noise)
+    tolerated = jnp.where(
+        earlier & Flag.NOISY_INTERVALS == 0, 1, _Amplification.of(found).risk_noise
+    )
     noise = _risk_noise(info, found) * _steepest_prox_slope(descent, info.transition.update)
     return raised(noise > tolerated, Flag.NOISY)
 
