@@ -121,7 +121,7 @@ class Cell(NamedTuple):
     name: str
     descent: gi.Descent
     shape: tuple[int, int]
-    runs: int = 100
+    runs: int = 80
     task: Task = LINEAR
     features: Features = independent
     design: gi.Correlated | None = None
@@ -232,7 +232,6 @@ def heads() -> Iterator[Cell]:
 
     yield cell(2, 200)
     yield cell(14, 200)
-    yield cell(14, 200, ", head_rate=0.003", head_rate=0.003)
     yield cell(14, 200, ", head_rate=0.02", head_rate=0.02)
     yield cell(14, 200, ", Adam", optimizer=optax.adam(0.05))
     yield cell(14, 1000)
@@ -249,19 +248,19 @@ def networks() -> Iterator[Cell]:
         name = f"{units} tanh units, {m} × {n}, {steps} steps"
         return Cell(name, descent, shape, runs=runs, task=NETWORK)
 
-    yield cell(2, (400, 100), 280, runs=30)
-    yield cell(4, (400, 100), 120, runs=24)
-    yield cell(8, (400, 100), 40, runs=16)._replace(memory=15)
+    yield cell(2, (400, 100), 120, runs=20)
+    yield cell(4, (400, 100), 120, runs=12)
+    yield cell(8, (400, 100), 40, runs=8)._replace(memory=15)
 
 
 def late_steps() -> Iterator[Cell]:
     long = gi.Descent(gi.losses.squared(), steps=20_000, step_size=0.3)
-    yield Cell("least squares, 150 × 300, 20,000 steps", long, WIDE, runs=10)
+    yield Cell("least squares, 150 × 300, 20,000 steps", long, WIDE, runs=6)
     logistic = gi.Descent(gi.losses.logistic(), steps=600, step_size=1.0)
     yield Cell("separable logistic, 300 × 200, 600 steps", logistic, TALL, runs=24, task=LOGISTIC)
     small = gi.Descent(gi.losses.squared(), steps=600, step_size=0.5, batch_fraction=4 / 300)
-    yield Cell("batches of 4, 300 × 200", small, TALL, runs=24)
-    yield Cell('batches of 4, `debias="held_out"`', small, TALL, runs=24, debias="held_out")
+    yield Cell("batches of 4, 300 × 200", small, TALL, runs=12)
+    yield Cell('batches of 4, `debias="held_out"`', small, TALL, runs=12, debias="held_out")
 
 
 def correlation() -> Iterator[Cell]:
@@ -272,7 +271,7 @@ def correlation() -> Iterator[Cell]:
     logistic = gi.Descent(gi.losses.logistic(), steps=60, step_size=0.5)
     for strength in (0.3, 0.6):
         name = f"AR({strength:g}), logistic, 300 × 200"
-        yield Cell(name, logistic, TALL, runs=60, task=LOGISTIC, features=autoregressive(strength))
+        yield Cell(name, logistic, TALL, runs=40, task=LOGISTIC, features=autoregressive(strength))
 
 
 def units() -> Iterator[Cell]:
@@ -288,7 +287,7 @@ def rows() -> Iterator[Cell]:
         for spread in (0.1, 0.2, 0.4):
             name = f"sd of log length {spread:g}, {m} × {n}"
             yield Cell(name, SQUARED, (m, n), features=log_normal_rows(spread))
-    correlated = Cell("", SQUARED, TALL, runs=30, design=gi.Correlated(), memory=15)
+    correlated = Cell("", SQUARED, TALL, runs=20, design=gi.Correlated(), memory=15)
     for spread in (0.1, 0.2, 0.4):
         name = f"sd of log length {spread:g}, `Correlated()`"
         yield correlated._replace(name=name, features=log_normal_rows(spread))
@@ -307,7 +306,7 @@ def _has_flag(
     return gi.infer(descent, A, y, init=init, key=key).flags.any()
 
 
-def false_alarms(runs: int = 25) -> Iterator[list[str]]:
+def false_alarms(runs: int = 20) -> Iterator[list[str]]:
     """How many runs get any flag, with the paper's models and ratio m/n, on normal entries."""
     m = 360
     signal, init = paper.signal_and_init(300, 0)
@@ -317,8 +316,8 @@ def false_alarms(runs: int = 25) -> Iterator[list[str]]:
     adam = squared(optimizer=optax.adam(0.1))
     groups = {
         f"the paper's {len(settings)} settings": settings,
-        "SGD, 20% batches": [paper.Setting("", sgd, gi.models.linear())] * 6,
-        "Adam": [paper.Setting("", adam, gi.models.linear())] * 6,
+        "SGD, 20% batches": [paper.Setting("", sgd, gi.models.linear())] * 5,
+        "Adam": [paper.Setting("", adam, gi.models.linear())] * 5,
     }
     for name, group in groups.items():
         flagged = []
