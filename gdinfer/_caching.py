@@ -74,12 +74,17 @@ def jit(
         """JAX sees only bare leaves, and a function that dies with this call."""
         arrays = {i: value for i, value in enumerate(arguments) if i not in static_argnums}
         leaves, structure = jax.tree.flatten(arrays)
+        result_structures = []
 
-        def of_leaves(leaves: list[jax.Array]) -> object:
+        def of_leaves(leaves: list[jax.Array]) -> list[jax.Array]:
             arrays = jax.tree.unflatten(structure, leaves)
-            return function(*(arrays.get(i, value) for i, value in enumerate(arguments)))
+            result = function(*(arrays.get(i, value) for i, value in enumerate(arguments)))
+            result_leaves, result_structure = jax.tree.flatten(result)
+            result_structures.append(result_structure)
+            return result_leaves
 
-        return jax.jit(of_leaves)(leaves)
+        result_leaves = jax.jit(of_leaves)(leaves)
+        return jax.tree.unflatten(result_structures[-1], result_leaves)
 
     @functools.wraps(function)
     def call(*arguments: object) -> object:
