@@ -14,6 +14,7 @@ if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
+jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 
 
@@ -35,6 +36,13 @@ def _released() -> Iterator[None]:
     maps = pathlib.Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _no_leaked_tracers(request: pytest.FixtureRequest) -> Iterator[None]:
+    """The quick tier fails if a tracer outlives its transformation."""
+    with jax.check_tracer_leaks(request.node.get_closest_marker("slow") is None):
+        yield
 
 
 @pytest.fixture

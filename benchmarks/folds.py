@@ -148,7 +148,7 @@ def minibatch_rows() -> Iterator[list[str]]:
                 name,
                 debias,
                 f"{valid.mean():.0%}",
-                f"{covered[valid].mean():.3f}",
+                f"{covered[valid].mean():.3f}" if valid.any() else "–",
                 *(f"{np.nanmedian(width[:, step - 1]):.1f}" for step in (10, STEPS)),
             ]
 

@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import get_opaque_trace_state
 from jax.typing import ArrayLike, DTypeLike
 
 from gdinfer._types import Numeric, PyTree
@@ -16,6 +17,13 @@ from gdinfer._types import Numeric, PyTree
 def traced(*trees: PyTree) -> bool:
     """Whether any leaf is a tracer, so that values cannot be inspected."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+
+
+def under_transformation() -> bool:
+    """Whether `jit`, `vmap`, `grad` or the like is at work, even if no argument shows it."""
+    present = get_opaque_trace_state()
+    with jax.core.eval_context():
+        return present != get_opaque_trace_state()
 
 
 def numeric(value: Any, name: str) -> Numeric:

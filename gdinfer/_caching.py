@@ -61,14 +61,14 @@ def _static_parts(structure: jax.tree_util.PyTreeDef) -> list[object]:
 def jit(
     function: Compiled,
     static_argnums: tuple[int, ...] = (),
-    donate_argnums: tuple[int, ...] = (),
+    compiler_options: dict[str, bool] | None = None,
     holder: int = 0,
 ) -> Compiled:
     """`jax.jit` for positional arguments, which caches no call with a tracer in a user's function.
 
     `holder` is the place of the argument that holds those functions.
     """
-    cached = jax.jit(function, static_argnums=static_argnums, donate_argnums=donate_argnums)
+    cached = jax.jit(function, static_argnums=static_argnums, compiler_options=compiler_options)
 
     def uncached(*arguments: object) -> object:
         """JAX sees only bare leaves, and a function that dies with this call."""

@@ -82,6 +82,15 @@ def scan(
     return shaped(last), results
 
 
+def loop(
+    first: Array, last: Array, step: Callable[[Array, PyTree], PyTree], carry: PyTree
+) -> PyTree:
+    """`lax.fori_loop`, with tables carried likewise."""
+    recast, shaped = _carrying_matrices(lambda carry, index: (step(index, carry), None), carry)
+    start = jax.tree.map(as_matrix, carry)
+    return shaped(jax.lax.fori_loop(first, last, lambda i, carry: recast(carry, i)[0], start))
+
+
 def when(
     condition: Array,
     change: Callable[[PyTree], tuple[PyTree, PyTree]],

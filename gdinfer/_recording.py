@@ -7,7 +7,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 
 from gdinfer._arguments import count
 from gdinfer._kernels import put, scan
@@ -42,32 +41,22 @@ class Recording(NamedTuple):
         """The kept steps, counted from 1."""
         return np.minimum(self.every * np.arange(1, self.kept + 1), self.steps).astype(np.int32)
 
-    def blank(self, step: Step, carry: PyTree) -> PyTree:
-        """A tape with room for the records of `step`."""
-        _, record = jax.eval_shape(step, carry, np.int32(0))
-        return jax.tree.map(lambda leaf: jnp.zeros((self.kept, *leaf.shape), leaf.dtype), record)
-
-    def scan(
-        self, step: Step, carry: PyTree, tape: PyTree, first: ArrayLike, length: int
-    ) -> tuple[PyTree, PyTree]:
-        """Take `length` steps from index `first`, and return the carry and the tape.
-
-        Each step writes to the place of the next kept step, which is the last to write there.
-        """
-
-        def body(loop: tuple[Array, PyTree, PyTree], _: None) -> tuple[PyTree, None]:
-            index, carry, tape = loop
-            carry, record = step(carry, index)
-            place = jax.lax.div(index, np.int32(self.every))
-            tape = jax.tree.map(lambda kept, new: put(kept, place, new), tape, record)
-            return (index + 1, carry, tape), None
-
-        start = (jnp.asarray(first, jnp.int32), carry, tape)
-        (_, carry, tape), _ = scan(body, start, None, length)
-        return carry, tape
-
     def run(self, step: Step, carry: PyTree) -> tuple[PyTree, PyTree]:
         """Take all the steps, and return the last carry and the tape."""
+        indices = jnp.arange(self.steps, dtype=jnp.int32)
         if self.every == 1:
-            return scan(step, carry, jnp.arange(self.steps, dtype=jnp.int32), self.steps)
-        return self.scan(step, carry, self.blank(step, carry), np.int32(0), self.steps)
+            return scan(step, carry, indices, self.steps)
+
+        def body(loop: tuple[PyTree, PyTree], index: Array) -> tuple[PyTree, None]:
+            """Write to the place of the next kept step, which is the last to write there."""
+            carry, tape = loop
+            carry, record = step(carry, index)
+            place = jax.lax.div(index, np.int32(self.every))
+            return (
+                carry,
+                jax.tree.map(lambda kept, new: put(kept, place, new), tape, record),
+            ), None
+
+        _, record = jax.eval_shape(step, carry, np.int32(0))
+        blank = jax.tree.map(lambda leaf: jnp.zeros((self.kept, *leaf.shape), leaf.dtype), record)
+        return scan(body, (carry, blank), indices, self.steps)[0]

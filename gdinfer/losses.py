@@ -51,10 +51,24 @@ def huber(delta: ArrayLike = 1.0) -> Function:
     )
 
 
+def _log1p(x: Array) -> Array:
+    """log(1 + x) for 0 ≤ x ≤ 1, to rounding, by the series of 2 artanh(x / (2 + x)).
+
+    XLA vectorises this on a CPU, and not its own `log1p`, which would dominate a step's checks.
+    """
+    s = x / (2 + x)
+    # Each term is at most a ninth of the one before, which gains over three bits.
+    terms = jnp.finfo(s.dtype).nmant // 3
+    total = jnp.zeros_like(s)
+    for power in range(2 * terms - 1, 0, -2):
+        total = total * (s * s) + 1 / power
+    return 2 * s * total
+
+
 @jax.custom_jvp
 def _softplus(x: Array) -> Array:
     """Softplus whose first two derivatives share one exponential."""
-    return jnp.maximum(x, 0) + jnp.log1p(jnp.exp(-jnp.abs(x)))
+    return jnp.maximum(x, 0) + _log1p(jnp.exp(-jnp.abs(x)))
 
 
 _softplus.defjvps(lambda tangent, _, x: tangent * jax.lax.logistic(x))

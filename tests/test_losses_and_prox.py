@@ -148,3 +148,11 @@ def test_the_recursion_flags_built_ins_that_jump(loss, prox, flag):
     y = np.sign(A @ rng.normal(size=60))
     descent = gi.Descent(loss, steps=8, step_size=0.3, prox=prox)
     assert jax.jit(gi.infer)(descent, A, y).flags[-1] & flag
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_the_logistic_loss_is_exact_to_rounding(dtype):
+    margins = np.r_[np.linspace(-40, 40, 2001), -1e-9, 80].astype(dtype)
+    found = jax.vmap(gi.losses.logistic(), (0, None))(margins, dtype(1))
+    expected = np.logaddexp(0, -margins.astype(np.longdouble))
+    np.testing.assert_allclose(found, expected, rtol=8 * np.finfo(dtype).eps)

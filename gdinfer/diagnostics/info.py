@@ -23,6 +23,7 @@ class StepInfo(NamedTuple):
         onsager: What the recursion found. None with folds.
         held_out: The held-out predictions. None on particles.
         debiased: The debiased iterate. None on particles.
+        last: Whether the run ends with it. None if `descent.steps` tells.
     """
 
     clock: Clock
@@ -33,6 +34,7 @@ class StepInfo(NamedTuple):
     onsager: OnsagerFinding | None
     held_out: HeldOut | None = None
     debiased: Debiased | None = None
+    last: Array | None = None
 
     @property
     def uses_residuals(self) -> bool:

@@ -203,7 +203,8 @@ class Monitor(NamedTuple):
             return monitor
         # Probes are dear, so they come at steps 1, 2, 4, 8, … and at the last.
         entry = info.clock.entry
-        due = (entry & (entry + 1) == 0) | (entry == descent.steps - 1)
+        last = entry == descent.steps - 1 if info.last is None else info.last
+        due = (entry & (entry + 1) == 0) | last
         return lax.cond(due, lambda: monitor._probed(descent, y, info, sized), lambda: monitor)
 
     def _probed(self, descent: Descent, y: PyTree, info: StepInfo, sized: bool) -> Self:

@@ -7,7 +7,7 @@ from scipy import special
 
 from gdinfer.inference.path import Path
 from gdinfer.intervals.evidence import Evidence
-from gdinfer.intervals.pvalues import _spoiling_flags, _statistics
+from gdinfer.intervals.pvalues import chi_square_statistics, spoiling_flags
 
 
 def _critical_values(level: float, outputs: int, freedom: int | None) -> np.ndarray:
@@ -34,10 +34,10 @@ def rejection_rates(path: Path, signal: Array, level: float) -> tuple[Array, Arr
         Two arrays of shape (T,), which are NaN where no such feature has a p-value.
     """
     evidence = Evidence.of(path)
-    statistics, rank = _statistics(evidence)
+    statistics, rank = chi_square_statistics(evidence)
     by_rank = _critical_values(level, path.outputs or 1, evidence.freedom)
     critical = jnp.asarray(by_rank, signal.dtype)[rank.astype(int) - 1][:, None]
-    holds = path.flags & _spoiling_flags(evidence) == 0
+    holds = path.flags & spoiling_flags(evidence) == 0
     tested = holds[:, None] & ~jnp.isnan(statistics) & ~jnp.isnan(critical)
     rejected = tested & (statistics > critical)
     has_effect = (signal != 0).reshape(len(signal), -1).any(1)

@@ -56,9 +56,14 @@ def take_step(
     return dataclasses.replace(state, clock=clock, position=position, engine=engine), info
 
 
-def checked(descent: Descent, data: Data, state: State, info: StepInfo) -> tuple[State, Record]:
-    """Run the checks on what `take_step` returned, and make the step's record."""
-    monitor, flags = state.monitor.check(descent, data.y, info)
+def checked(
+    descent: Descent, data: Data, state: State, info: StepInfo, last: Array | None = None
+) -> tuple[State, Record]:
+    """Run the checks on what `take_step` returned, and make the step's record.
+
+    `last` tells whether the run ends here, where `descent.steps` does not.
+    """
+    monitor, flags = state.monitor.check(descent, data.y, info._replace(last=last))
     return dataclasses.replace(state, monitor=monitor), Record.of(descent, info, flags)
 
 

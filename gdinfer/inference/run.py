@@ -19,7 +19,8 @@ from gdinfer.descent.partition import Partition
 from gdinfer.diagnostics.advice import step_size_advice
 from gdinfer.diagnostics.derivatives import Tree, guarded
 from gdinfer.folds.labels import Folds
-from gdinfer.inference.driver import Pacing, from_start, go_on, single_step, start_state
+from gdinfer.inference.driver import from_start, go_on, single_step, start_state
+from gdinfer.inference.eager import Pacing
 from gdinfer.inference.footprint import require_room
 from gdinfer.inference.method import Debias, Method
 from gdinfer.inference.path import Path

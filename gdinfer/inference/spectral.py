@@ -22,7 +22,8 @@ from gdinfer.descent.description import Descent
 from gdinfer.descent.inputs import design_matrix, prepare, targets
 from gdinfer.diagnostics.handover import sketch_of
 from gdinfer.folds.labels import Folds
-from gdinfer.inference.driver import Pacing, go_on
+from gdinfer.inference.driver import go_on
+from gdinfer.inference.eager import Pacing
 from gdinfer.inference.method import Debias
 from gdinfer.inference.run import start
 from gdinfer.inference.state import State

@@ -29,7 +29,8 @@ def chi_square(estimates: Array, covariance: Array) -> tuple[Array, Array]:
     return ((estimates @ whiten) ** 2).sum(-1), rank
 
 
-def _spoiling_flags(evidence: Evidence) -> int:
+def spoiling_flags(evidence: Evidence) -> int:
+    """The flags under which the tests of features do not hold."""
     return SPOILS_INTERVALS if evidence.chi_square is None else SPOILS_HELD_OUT_TESTS
 
 
@@ -38,12 +39,12 @@ def feature_pvalues(evidence: Evidence) -> Array:
     evidence.require_freedom()
     if not traced(evidence.flags):
         flags = np.asarray(evidence.flags)
-        for message in describe(flags, evidence.steps, _spoiling_flags(evidence)):
+        for message in describe(flags, evidence.steps, spoiling_flags(evidence)):
             warn(f"Some p-values do not hold, and are NaN. {message}")
     return _pvalues(evidence)
 
 
-def _statistics(evidence: Evidence) -> tuple[Array, Array]:
+def chi_square_statistics(evidence: Evidence) -> tuple[Array, Array]:
     """The (T, n) χ² statistics, and their (T,) degrees of freedom."""
     if evidence.chi_square is not None:
         assert evidence.chi_square_rank is not None
@@ -60,13 +61,15 @@ def _statistics(evidence: Evidence) -> tuple[Array, Array]:
 @jax.jit
 @jax.default_matmul_precision("highest")
 def _pvalues(evidence: Evidence) -> Array:
-    squares, rank = _statistics(evidence)
+    squares, rank = chi_square_statistics(evidence)
     k = rank[..., None]
     freedom = evidence.freedom
-    if freedom is None:
+    if freedom is None and (evidence.outputs or 1) == 1:  # The same law, many times quicker.
+        pvalues = jax.lax.erfc(jnp.sqrt(squares / 2))
+    elif freedom is None:
         pvalues = jax.scipy.special.gammaincc(k / 2, squares / 2)
     else:  # Hotelling's law, which is Student's for one output.
         unexplained = freedom / (freedom + squares)
         pvalues = jax.scipy.special.betainc((freedom - k + 1) / 2, k / 2, unexplained)
-    holds = evidence.flags & _spoiling_flags(evidence) == 0
+    holds = evidence.flags & spoiling_flags(evidence) == 0
     return jnp.where(holds[..., None], pvalues, jnp.nan)
