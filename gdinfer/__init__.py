@@ -7,7 +7,7 @@ neither scikit-learn, pandas nor matplotlib.
 import importlib
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 if TYPE_CHECKING:
     from gdinfer import experiments, losses, models, plots, prox, state_evolution
