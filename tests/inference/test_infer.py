@@ -220,7 +220,7 @@ def test_bad_input(arguments, message):
 def test_summary():
     path = gi.infer(SQUARED, A, Y)
     lines = repr(path).splitlines()
-    assert lines[0] == "Path: 8 steps, 60 samples, 40 features"
+    assert lines[0] == "Path: 8 steps, 60 samples, 40 features, Onsager recursion"
     assert [int(line.split()[0]) for line in lines if "least risk" in line] == [
         np.argmin(path.risk) + 1
     ]

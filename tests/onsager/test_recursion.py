@@ -143,14 +143,10 @@ def test_an_empty_batch_spoils_only_its_own_intervals():
     A, y, _ = data()
     weights = np.ones((5, 60))
     weights[2] = 0
+    descent = gi.Descent(gi.losses.squared(), steps=5, step_size=0.2)
+    path = gi.infer(descent, A, y, init=INIT, weights=weights)
     with pytest.warns(gi.InferenceWarning, match="step 3: The mean curvature"):
-        path = gi.infer(
-            gi.Descent(gi.losses.squared(), steps=5, step_size=0.2),
-            A,
-            y,
-            init=INIT,
-            weights=weights,
-        )
+        assert path.intervals(bias=1.0).valid.tolist() == [True, True, False, True, True]
     literal = oracles.algorithm_one(A, y, INIT, [0.2] * 4, oracles.LOSSES["squared"])
     np.testing.assert_allclose(np.delete(path.debiased, 2, 0), literal.debiased, atol=1e-9)
 
