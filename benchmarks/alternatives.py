@@ -15,7 +15,7 @@ from scipy import special
 
 import gdinfer as gi
 from benchmarks.common import ms, once, problem, race, table
-from benchmarks.speed import setup
+from benchmarks.speed import Case
 from gdinfer.experiments.paper import signal_and_init
 from tests import oracles
 
@@ -72,7 +72,8 @@ def test_error(replications: int = 40, with_leave_one_out: int = 8) -> Iterator[
 
 
 def literal() -> Iterator[list[str]]:
-    descent, A, y = setup("logistic", "ℓ1")
+    descent = Case("logistic", 50, "ℓ1").descent()
+    A, y = problem(gi.models.logistic(), 1200, 1000)
     arguments = (
         np.asarray(A),
         np.asarray(y),
@@ -119,12 +120,13 @@ def _desparsified(X: np.ndarray, y: np.ndarray) -> Bounds:
 def intervals(n: int = 200, replications: int = 8) -> Iterator[list[str]]:
     methods: dict[str, dict[str, Callable[..., Bounds | None]]] = {
         "linear": {
-            "gdinfer": partial(_ours, gi.GDRegressor()),
+            "gdinfer": partial(_ours, gi.GDRegressor(treatment="independent")),
             "gdinfer, lasso": partial(
-                _ours, gi.GDRegressor(alpha=[0.01, 0.03, 0.1, 0.2], l1_ratio=1)
+                _ours,
+                gi.GDRegressor(alpha=[0.01, 0.03, 0.1, 0.2], l1_ratio=1, treatment="independent"),
             ),
         },
-        "logistic": {"gdinfer": partial(_ours, gi.GDClassifier())},
+        "logistic": {"gdinfer": partial(_ours, gi.GDClassifier(treatment="independent"))},
     }
     if importlib.util.find_spec("hidimstat"):
         methods["linear"][f"hidimstat {importlib.metadata.version('hidimstat')}"] = _desparsified

@@ -42,8 +42,8 @@ def once(call: Callable[[], Any]) -> float:
 def race(*calls: Callable[[], Any], rounds: int = 15) -> list[float]:
     """The seconds of each call: the lower quartile of turns taken after a warm-up.
 
-    A product with A is several times slower while other work takes the shared cache. Such a spell can outlast all the
-    calls of one case, so cases that are to be compared must race together.
+    A product with A is several times slower while other work takes the shared cache. Such a spell
+    can outlast all the calls of one case, so cases that are compared must race together.
     """
     times = [[once(call) for call in calls] for _ in range(rounds + 1)]
     return np.quantile(times[1:], 0.25, axis=0).tolist()
@@ -68,7 +68,9 @@ def problem(model: gi.models.Model, m: int, n: int, seed: int = 0) -> tuple[jax.
 def plain_descent(
     kind: str, steps: int, step_size: float, l1: float = 0.0
 ) -> Callable[..., jax.Array]:
-    """The floor: jitted descent with a hand-written gradient, which returns only its last iterate."""
+    """The floor: jitted descent with a hand-written gradient, which returns only its last
+    iterate.
+    """
 
     def descend(A: jax.Array, y: jax.Array) -> jax.Array:
         def step(_: int, mu: jax.Array) -> jax.Array:

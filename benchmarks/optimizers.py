@@ -1,4 +1,6 @@
-"""Every optimiser that optax exports, plain, with a warm-up and with clipping, against the simulated truth."""
+"""Every optimiser that optax exports, plain, with a warm-up and with clipping, against the
+simulated truth.
+"""
 
 import inspect
 import sys

@@ -110,7 +110,10 @@ def true_risk(setting: Setting, path: gi.Path, number: Any) -> jax.Array:
 
 
 def replication(setting: Setting, number: Any) -> dict[str, jax.Array]:
-    """Curves over the steps. Tests and intervals are NaN where the curvature is singular; other flags are ignored."""
+    """Curves over the steps.
+
+    Tests and intervals are NaN where the curvature is singular; other flags are ignored.
+    """
     A, y = setting.sample(number)
     path, zero = gi.infer(setting.descent, A, y, init=setting.init), ~setting.signal.any(1)
     found = {"risk": path.risk, "truth": true_risk(setting, path, number), "train": path.train_loss}
@@ -139,7 +142,9 @@ def replicate(setting: Setting) -> dict[str, np.ndarray]:
 
 
 def _mean(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and its Monte Carlo error, at the steps where at least half of the replications are valid."""
+    """The mean and its Monte Carlo error, at the steps where at least half of the replications
+    are valid.
+    """
     counts = np.isfinite(curves).sum(0)
     kept = curves[:, counts >= len(curves) / 2]
     return np.nanmean(kept, 0), np.nanstd(kept, 0, ddof=1) / np.isfinite(kept).sum(0) ** 0.5
@@ -161,7 +166,10 @@ def summary(name: str, found: dict[str, np.ndarray]) -> list[Any]:
 
 
 def classical(name: str, setting: Setting, replications: int = 5) -> list[Any]:
-    """Wald's test at the maximum-likelihood estimate, on the same data. It does not exist where classes separate."""
+    """Wald's test at the maximum-likelihood estimate, on the same data.
+
+    It does not exist where classes separate.
+    """
     kept, (n, k) = [], setting.signal.shape
     for number in range(replications):
         A, y = map(np.asarray, setting.sample(number))

@@ -25,7 +25,9 @@ CASES = {
 def replication(
     descent: gi.Descent, model: Any, key: jax.Array, m: int, n: int, covariance: Any = None
 ) -> jax.Array:
-    """Whether each of the two intervals for the last step holds its true test error, and whether it is valid."""
+    """Whether each of the two intervals for the last step holds its true test error, and
+    whether it is valid.
+    """
     signal, (first, second, third) = np.linspace(-2, 2, n), jax.random.split(key, 3)
     drawn, design = (
         ("rademacher", None) if covariance is None else (gi.Correlated(covariance), gi.Correlated())
@@ -36,7 +38,8 @@ def replication(
         gi.infer(descent, A, y, **options),
         gi.risk_interval(descent, A, y, step=STEPS, **options),
     )
-    # A new row's index and prediction are jointly normal, so a design of two columns can stand in for it.
+    # A new row's index and prediction are jointly normal, so a design of two columns can stand in
+    # for it.
     pair = jnp.stack([signal, path.iterates[-1]])
     factor = jnp.linalg.cholesky(
         2 * (pair if covariance is None else pair @ covariance) @ pair.T / n

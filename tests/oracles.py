@@ -103,7 +103,9 @@ def algorithm_one(A, y, init, etas, loss, prox=identity, weights=None, timed=Fal
 
 
 def coordinate_response(tau, moves, points, start, update):
-    """ρ by central differences in the one-coordinate system, for `update(state, move, t) -> (state, μ, point)`."""
+    """ρ by central differences in the one-coordinate system, for `update(state, move, t) ->
+    (state, μ, point)`.
+    """
     T = len(tau)
 
     def iterates(source, size):
@@ -123,7 +125,9 @@ def coordinate_response(tau, moves, points, start, update):
 
 
 def sample_response(rho, predictions, y, loss):
-    """The mean of ∂u_t/∂ε_s by central differences in the one-sample system θ_t = Z_t + ε_t + Σ rho[t, s] u_s."""
+    """The mean of ∂u_t/∂ε_s by central differences in the one-sample system θ_t = Z_t + ε_t + Σ
+    rho[t, s] u_s.
+    """
     T, plain = len(rho), -loss(predictions, y)[1]
 
     def slopes(source, size):
@@ -136,7 +140,9 @@ def sample_response(rho, predictions, y, loss):
 
 
 def least_squares(A, y, eta, steps):
-    """The risk and σ of every step of least squares from 0, whose matrices are Toeplitz, by convolution."""
+    """The risk and σ of every step of least squares from 0, whose matrices are Toeplitz, by
+    convolution.
+    """
     (m, n), mu = A.shape, np.zeros(A.shape[1])
     tau, rho, u, solved = (
         np.zeros(steps),
@@ -157,7 +163,9 @@ def least_squares(A, y, eta, steps):
 
 
 def marchenko_pastur_sigma(ratio, eta, distance, noise, step):
-    """σ of the given step for least squares, from a start at mean square `distance` from the signal."""
+    """σ of the given step for least squares, from a start at mean square `distance` from the
+    signal.
+    """
     low, high = (1 - ratio**0.5) ** 2, (1 + ratio**0.5) ** 2
 
     def integrand(x):

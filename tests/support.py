@@ -59,7 +59,9 @@ def margin(comparisons=1, freedom=np.inf):
 
 
 def assert_mean(samples, expected, slack=0.0):
-    """The mean over the first axis is within Monte Carlo error, plus a stated allowance, of `expected`."""
+    """The mean over the first axis is within Monte Carlo error, plus a stated allowance, of
+    `expected`.
+    """
     samples = np.asarray(samples)
     stderr = samples.std(0, ddof=1) / len(samples) ** 0.5
     gap = np.abs(samples.mean(0) - expected)
@@ -70,7 +72,9 @@ def assert_mean(samples, expected, slack=0.0):
 
 
 def assert_calibrated(study, level=0.95):
-    """Nearly all replications are valid throughout, and in those the intervals cover and the risk is unbiased."""
+    """Nearly all replications are valid throughout, and in those the intervals cover and the
+    risk is unbiased.
+    """
     valid = study.intervals_valid.all(1)
     assert valid.mean() >= 0.85
     assert_mean(study.coverage[valid], level)

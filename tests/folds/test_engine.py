@@ -215,7 +215,7 @@ def test_traced_labels_a_lonely_class_and_too_many_folds():
     with pytest.raises(gi.InferenceWarning, match="class is missing from a fold's training rows"):
         gi.infer(gi.Descent(gi.losses.hinge(), steps=2, step_size=0.1), A, labels, folds=4)
     tall = np.ones((1_000_000, 1))
-    with pytest.raises(MemoryError, match="1,000,000 folds.*merge groups"):
+    with pytest.raises(MemoryError, match=r"1,000,000 folds.*merge groups"):
         gi.infer(ABSOLUTE, tall, tall, folds=len(tall))
 
 

@@ -1,4 +1,7 @@
-"""Intervals and risk against the truth, within Monte Carlo error. benchmarks/accuracy.py has the full size."""
+"""Intervals and risk against the truth, within Monte Carlo error.
+
+benchmarks/accuracy.py has the full size.
+"""
 
 import jax
 import numpy as np

@@ -1,4 +1,7 @@
-"""`risk_interval` against a closed form and the simulated truth. benchmarks/risk_interval.py has more cases."""
+"""`risk_interval` against a closed form and the simulated truth.
+
+benchmarks/risk_interval.py has more cases.
+"""
 
 import jax
 import numpy as np
@@ -13,7 +16,8 @@ SIGNAL = np.linspace(-2, 2, 100)
 
 
 def test_converged_least_squares_has_the_known_variance():
-    # Leave-one-out is a χ² variable with m − n degrees of freedom, and the true error an independent ratio of two.
+    # Leave-one-out is a χ² variable with m − n degrees of freedom, and the true error an
+    # independent ratio of two.
     # Their gap has the relative variance 2 (1 + n/m) / (m − n).
     descent = gi.Descent(gi.losses.squared(), steps=60, step_size=0.15, momentum=0.6)
     found = linear_replications(
@@ -26,7 +30,8 @@ def test_converged_least_squares_has_the_known_variance():
 
 @pytest.mark.parametrize("correlated", [False, True])
 def test_covers_where_the_standard_error_over_rows_does_not(correlated):
-    # Few steps: the interval is right to first order, and near interpolation so small a problem has errors of 25%.
+    # Few steps: the interval is right to first order, and near interpolation so small a problem has
+    # errors of 25%.
     descent = gi.Descent(
         gi.losses.squared(), steps=6, step_size=0.12, momentum=0.8, prox=gi.prox.l1(0.02)
     )

@@ -1,4 +1,6 @@
-"""The block recursion in NumPy, with dense (Tk, Tk) matrices for every sample and coordinate, and no autodiff."""
+"""The block recursion in NumPy, with dense (Tk, Tk) matrices for every sample and coordinate,
+and no autodiff.
+"""
 
 from typing import NamedTuple
 

@@ -1,4 +1,6 @@
-"""Risks, tests and intervals with several outputs, against the simulated truth and classical formulas."""
+"""Risks, tests and intervals with several outputs, against the simulated truth and classical
+formulas.
+"""
 
 import dataclasses
 from functools import partial
