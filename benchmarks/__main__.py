@@ -1,4 +1,4 @@
-"""Print the tables of docs/benchmarks.md."""
+"""Print the tables of docs/benchmarks.md and docs/validity.md."""
 
 import argparse
 import importlib
@@ -7,24 +7,42 @@ import pathlib
 
 from benchmarks.common import machine
 
-PARTS = (
-    "speed", "long_runs", "alternatives", "accuracy", "starts", "optimizers", "risk_interval", "outputs",
-    "theory", "replications", "reading", "tables", "real_tables",
-)  # fmt: skip
+SIMULATED = (
+    "speed",
+    "replications",
+    "throughput",
+    "reading",
+    "long_runs",
+    "starts",
+    "accuracy",
+    "optimizers",
+    "risk_interval",
+    "folds",
+    "networks",
+    "outputs",
+    "validity",
+    "theory",
+    "theory_any_descent",
+    "theory_speed",
+    "alternatives",
+    "tables",
+)
+NEED_FILES = ("real_features", "real_tables", "theory_embeddings")
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
-parser.add_argument("parts", nargs="*", help=f"any of {', '.join(PARTS)}; all by default")
-parser.add_argument(
-    "--data", type=pathlib.Path, help="the real tables; real_tables.py says where each is from"
-)
+parser.add_argument("parts", nargs="*", help=f"any of {', '.join(SIMULATED + NEED_FILES)}")
+parser.add_argument("--data", type=pathlib.Path, help="the folder of real tables and embeddings")
 options = parser.parse_args()
-if set(options.parts) - set(PARTS) or ("real_tables" in options.parts and not options.data):
-    parser.error(f"choose from {', '.join(PARTS)}, and give --data for real_tables")
+available = SIMULATED + NEED_FILES if options.data else SIMULATED
+if set(options.parts) - set(available):
+    parser.error(f"choose from {', '.join(SIMULATED)}; or with --data, {', '.join(NEED_FILES)}")
+
 print(machine())
-for part in options.parts or PARTS[: None if options.data else -1]:
+for part in options.parts or available:
     main = importlib.import_module(f"benchmarks.{part}").main
-    main(**{"data": options.data} if "data" in inspect.signature(main).parameters else {})
-if not (options.parts or options.data):
-    print(
-        "\nLeft out real_tables, which needs --data. benchmarks/real_tables.py says where each table comes from."
-    )
+    if "data" in inspect.signature(main).parameters:
+        main(data=options.data)
+    else:
+        main()
+if not options.parts and not options.data:
+    print(f"\nLeft out {', '.join(NEED_FILES)}, which need --data. See docs/benchmarks.md.")
