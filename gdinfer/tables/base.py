@@ -107,7 +107,9 @@ class GDEstimator(BaseEstimator):
                 'A covariance has no use with treatment="independent". Drop one of the two.'
             )
 
-        encoder, sample, weighting = self._read(X, y, sample_weight, offset)
+        sparse = max(alphas) > 0 and l1_ratio > 0
+        in_row_space = not sparse and self.treatment != "independent" and self.covariance is None
+        encoder, sample, weighting = self._read(X, y, sample_weight, offset, in_row_space)
         with jax.enable_x64(True):
             setting = self._setting(sample, weighting, encoder.names)
             fit = fit_path(setting, alphas, float(l1_ratio), max_steps)
@@ -123,7 +125,12 @@ class GDEstimator(BaseEstimator):
         return self
 
     def _read(
-        self, X: TableLike, y: ArrayLike, sample_weight: ArrayLike | None, offset: ArrayLike | None
+        self,
+        X: TableLike,
+        y: ArrayLike,
+        sample_weight: ArrayLike | None,
+        offset: ArrayLike | None,
+        in_row_space: bool,
     ) -> tuple[Encoder, Sample, Weighting]:
         """Check and encode the rows that have a weight."""
         features = as_features(X)
@@ -153,6 +160,7 @@ class GDEstimator(BaseEstimator):
             labels=isinstance(self, ClassifierMixin),
             outputs=outputs,
             seed=int(check_random_state(self.random_state).randint(2**31)),
+            in_row_space=in_row_space,
         )
         return encoder, sample, weighting
 

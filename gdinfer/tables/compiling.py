@@ -34,16 +34,22 @@ def padded(array: np.ndarray, shape: tuple[int, ...], fill: float) -> np.ndarray
 
 @functools.lru_cache(_PROGRAMS_KEPT)
 def _program(
-    function: Callable[..., PyTree], signature: Hashable, **settings: Hashable
+    function: Callable[..., PyTree], signature: Hashable, donate: int | None, **settings: Hashable
 ) -> Callable[..., PyTree]:
     """A jitted function for one `signature` only, so that its code is freed when it is evicted."""
-    return jax.jit(functools.partial(function, **settings))
+    return jax.jit(functools.partial(function, **settings), donate_argnums=donate)
 
 
 def run_compiled(
-    function: Callable[..., Result], *arguments: PyTree, **settings: Hashable
+    function: Callable[..., Result],
+    *arguments: PyTree,
+    donate: int | None = None,
+    **settings: Hashable,
 ) -> Result:
-    """Call `function` under `jit`, with static keywords. Only the latest programs are kept."""
+    """Call `function` under `jit`, with static keywords. Only the latest programs are kept.
+
+    `donate` is the position of an argument whose buffers the result may take over.
+    """
     leaves, structure = jax.tree.flatten(arguments)
     shapes = tuple(np.shape(leaf) for leaf in leaves)
-    return _program(function, (structure, shapes), **settings)(*arguments)
+    return _program(function, (structure, shapes), donate, **settings)(*arguments)

@@ -14,7 +14,7 @@ from gdinfer.tables.compiling import padded_size
 
 WEIGHTINGS = ("auto", "counts", "relative")
 _FOLD_WORK = 4e6  # folds × entries of A, above which leave-one-out gives way to fewer folds
-_FOLD_PREDICTIONS = 5e6  # folds × rows × outputs: several arrays of this size are in RAM at once
+_FOLD_PREDICTIONS = 4e6  # folds × rows × outputs: several arrays of this size are in RAM at once
 _FEW_CELLS = 20
 
 
@@ -140,12 +140,14 @@ def _read_weights(
 
 
 def fold_count(units: int, features: int, outputs: int) -> int:
-    """Leave-one-out where it is cheap; else at least 20 folds, or 5 if RAM asks for fewer."""
+    """Leave-one-out where it is cheap; else at least 20 folds, unless RAM asks for fewer."""
     size = padded_size(units) * outputs
     by_work = _FOLD_WORK / (size * padded_size(features))
     if units <= max(by_work, 20):
         return units
-    by_ram = max(int(_FOLD_PREDICTIONS / size), 5)
+    # Few folds overstate the risk, except where a fit has rows to spare.
+    fewest = 3 if units >= 1000 * features else 10
+    by_ram = max(int(_FOLD_PREDICTIONS / size), fewest)
     return min(max(int(by_work), 20), by_ram)
 
 
@@ -187,6 +189,7 @@ def arrange(
     labels: bool,
     outputs: int,
     seed: int,
+    in_row_space: bool = True,
 ) -> tuple[Sample, Weighting]:
     """Merge identical rows, decide what the weights mean, and assign the folds.
 
@@ -199,6 +202,8 @@ def arrange(
         labels: Whether y is a class.
         outputs: The number of predictions per row.
         seed: Seeds the folds.
+        in_row_space: Whether descent runs in the row space of X, so that features beyond the
+            number of rows cost nothing.
     """
     ones = np.ones(len(y))
     given = ones if weights is None else weights
@@ -216,7 +221,7 @@ def arrange(
     if cases < 3:
         raise ValueError(f"X has {cases} sample(s) of weight above 0; at least 3 are needed.")
 
-    n = X.shape[1]
+    n = min(len(first), X.shape[1]) if in_row_space else X.shape[1]
     if relative:
         sample = listed.rows(np.lexsort((given, cell_of_row)))
     elif chance or len(first) < 3:

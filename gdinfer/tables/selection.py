@@ -236,7 +236,8 @@ def follow(
     rows = len(run.A)
     to_mean = rows / len(run.objective.y)  # from a mean over the padded rows to one over the real
     small = _STRETCH * rows * run.objective.outputs <= _MOST_RECORDED
-    length = _STRETCH if small else _STRETCH // 4
+    length = _STRETCH if small else 1
+    donate = None if run.objective.robust else 1  # a robust fit goes back to an earlier state
     state = resume
     if state is None:
         descent = run.descent(range(length), alpha, l1_ratio)
@@ -249,7 +250,7 @@ def follow(
         before = state if run.objective.robust else None
         descent = run.descent(range(first, first + length), alpha, l1_ratio)
         state, steps = run_compiled(
-            _advance, descent, state, run.A, run.targets, whole=run.debiases
+            _advance, descent, state, run.A, run.targets, donate=donate, whole=run.debiases
         )
         risk = np.append(risk, to_mean * np.asarray(steps.risk))[:max_steps]
         train_loss = np.append(train_loss, steps.train_loss)[:max_steps]
