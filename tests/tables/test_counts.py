@@ -87,6 +87,7 @@ def test_counts_give_what_statsmodels_finds_in_their_rows(loss):
     assert (np.abs(summary.coef - glm.params) < glm.bse).all()
 
 
+@pytest.mark.slow
 def test_robust_errors_count_every_case_of_a_cell():
     rows = trial(0, "squared", cases=90)
     table = tabulated(rows[["dose", "y"]])
@@ -104,6 +105,7 @@ def test_robust_errors_count_every_case_of_a_cell():
 
 
 @pytest.mark.parametrize("scale", [1, 10**6])
+@pytest.mark.slow
 def test_a_frequency_table_of_counts_gives_the_ratio_of_its_rates(scale):
     X = pd.DataFrame({"arm": np.repeat(["control", "treated"], 4)})
     falls = np.tile([0, 1, 2, 5], 2)
@@ -114,6 +116,7 @@ def test_a_frequency_table_of_counts_gives_the_ratio_of_its_rates(scale):
     np.testing.assert_allclose(fitted.predict(X.iloc[[0, 4]]), rates, rtol=0.05)
 
 
+@pytest.mark.slow
 def test_overdispersion_changes_the_errors_and_not_the_estimates():
     rng = np.random.default_rng(0)
     X = rng.normal(size=(60, 3))

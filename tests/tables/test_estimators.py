@@ -234,6 +234,7 @@ def test_separable_classes():
     assert (summary.units == "direction").all() and np.isfinite(summary.upper).all()
 
 
+@pytest.mark.slow
 def test_alpha_is_on_scikit_learns_scale():
     run = plain_run(X, Y)
     path = gi.infer(run.descent(range(400), 0.1, 0.3), run.A, run.targets, folds=2, record=400)

@@ -33,6 +33,7 @@ def covered(summary, truth):
     return ((summary.lower <= truth) & (truth <= summary.upper)).to_numpy()
 
 
+@pytest.mark.slow
 def test_log_odds_with_a_strong_binary_feature_are_those_of_maximum_likelihood():
     rng = np.random.default_rng(0)
     X = np.c_[rng.random(1000) < 0.6, rng.normal(30, 10, (1000, 2))]
@@ -52,6 +53,7 @@ def test_log_odds_with_a_strong_binary_feature_are_those_of_maximum_likelihood()
     )  # HC3 adds the leverage
 
 
+@pytest.mark.slow
 def test_a_two_by_two_table_gets_half_a_count_in_each_cell():
     counts = np.array([12, 3, 5, 9])
     x = np.repeat([0, 0, 1, 1], counts)[:, None]
@@ -142,6 +144,7 @@ def test_a_group_with_no_counts_has_no_lower_bound():
     assert -np.inf == summary.lower["x5"] < summary.upper["x5"] < 0
 
 
+@pytest.mark.slow
 def test_overdispersed_counts_with_an_offset():
     rng = np.random.default_rng(0)
     X = features(rng, 1000, 3)
@@ -282,6 +285,7 @@ def test_slight_noise_is_no_exact_fit():
 
 @pytest.mark.parametrize("signal", [1, 100, 1e5])
 @pytest.mark.parametrize("loss", ["huber", "tukey"])
+@pytest.mark.slow
 def test_robust_losses_take_their_scale_from_the_residuals(loss, signal):
     rng = np.random.default_rng(0)
     X = features(rng)

@@ -40,6 +40,7 @@ def test_rows_of_weight_zero_are_absent():
     np.testing.assert_array_equal(padded.coef_, gi.GDRegressor().fit(X, Y).coef_)
 
 
+@pytest.mark.slow
 def test_a_table_of_counts_is_the_rows_that_it_counts():
     cells = np.repeat([[0, 0], [0, 1], [1, 0], [1, 1]], 2, axis=0)
     labels = np.resize([0, 1], 8)
@@ -132,6 +133,7 @@ def test_least_squares_at_a_condition_number_of_ten_million():
     np.testing.assert_allclose(summary.estimate, ols.params[1:], rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_preconditioning_leaves_the_ridge_penalty_as_it_is():
     X, y = spectra(np.random.default_rng(0), 200, 30, 3)
     objective = Objective.of("squared", y, ("squared",))

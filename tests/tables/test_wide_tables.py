@@ -126,6 +126,7 @@ def test_an_exact_sparse_fit_and_a_constant_y(rows):
     np.testing.assert_array_equal(constant.pvalue, 1)
 
 
+@pytest.mark.slow
 def test_wide_classes_get_pvalues_and_a_direction():
     rng = np.random.default_rng(0)
     X = features(rng)
