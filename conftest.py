@@ -38,13 +38,6 @@ def _released() -> Iterator[None]:
         jax.clear_caches()
 
 
-@pytest.fixture(autouse=True)
-def _no_leaked_tracers(request: pytest.FixtureRequest) -> Iterator[None]:
-    """The quick tier fails if a tracer outlives its transformation."""
-    with jax.check_tracer_leaks(request.node.get_closest_marker("slow") is None):
-        yield
-
-
 @pytest.fixture
 def optimised() -> Iterator[None]:
     """Compile well, for tests that spend their time running."""

@@ -145,7 +145,7 @@ def test_an_empty_batch_spoils_only_its_own_intervals():
     weights[2] = 0
     descent = gi.Descent(gi.losses.squared(), steps=5, step_size=0.2)
     path = gi.infer(descent, A, y, init=INIT, weights=weights)
-    with pytest.warns(gi.InferenceWarning, match="step 3: The mean curvature"):
+    with pytest.warns(gi.InferenceWarning, match="step 3: The minibatch has too few rows"):
         assert path.intervals(bias=1.0).valid.tolist() == [True, True, False, True, True]
     literal = oracles.algorithm_one(A, y, INIT, [0.2] * 4, oracles.LOSSES["squared"])
     np.testing.assert_allclose(np.delete(path.debiased, 2, 0), literal.debiased, atol=1e-9)
