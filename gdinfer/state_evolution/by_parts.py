@@ -16,6 +16,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.custom_batching import sequential_vmap
 from scipy import special
 
 from gdinfer._kernels import finite_or_zero, quotient
@@ -25,6 +26,17 @@ from gdinfer.state_evolution.theory import Estimates
 
 _CHANCE = 0.001  # at most, that a row of pure noise is taken for an estimate
 _MOST_CHANCE_SHARE = 0.25  # beyond which the coefficients are biased by about 1%
+
+
+@sequential_vmap
+def _inverse(factor: Array) -> Array:
+    """That of a lower triangular matrix.
+
+    Under `vmap` it takes one matrix at a time. On a CPU a batched solve waits for XLA's pool of
+    threads from inside it, so the two that run side by side here could deadlock a small pool.
+    """
+    identity = jnp.eye(len(factor), dtype=factor.dtype)
+    return jax.scipy.linalg.solve_triangular(factor, identity, lower=True)
 
 
 def _coefficients(terms: Array, factor: Array, chance_shares: Array, counts: np.ndarray) -> Array:
@@ -39,7 +51,7 @@ def _coefficients(terms: Array, factor: Array, chance_shares: Array, counts: np.
     identity = jnp.eye(len(factor), dtype=factor.dtype)
     dependent = (jnp.diag(factor) == 0)[:, None]
     regular = factor + jnp.where(dependent, identity, 0)
-    inverse = jax.scipy.linalg.solve_triangular(regular, identity, lower=True)
+    inverse = _inverse(jax.lax.stop_gradient(regular))
 
     # For a dependent vector, its row of the inverse is a combination that vanishes. Any multiple of
     # that can be added to a solution, so the vectors that take part in it have no coefficient.
