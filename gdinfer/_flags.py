@@ -7,7 +7,7 @@ import enum
 
 
 class Flag(enum.IntFlag):
-    """The bits of `Path.flags` and `Theory.flags`.
+    """The bits of `Path.flags` and `Theory.flags`. The risk is the estimated test error.
 
     Attributes:
         DIVERGED: The loss blew up, or something is not finite.
@@ -16,21 +16,24 @@ class Flag(enum.IntFlag):
         UPDATE_JUMPS: The prox or the optimiser's update jumps.
         COUPLED: The update mixes coordinates, beyond a few norms or sums.
         BAD_TARGETS: y is outside what the loss accepts.
-        BAD_SCALE: A is not scaled as assumed.
-        STRONGLY_CORRELATED: The columns of A are far from independent.
-        CORRELATED: The columns of A are not independent. The risk may still be close.
+        BAD_SCALE: The entries of A do not have variance 1/n.
+        STRONGLY_CORRELATED: The columns of A are correlated enough to spoil the risk.
+        CORRELATED: The entries of A are too far from independent for intervals. The risk holds,
+            unless another flag says that it does not.
+        UNEQUAL_ROWS: The rows differ enough in length or leverage to spoil the risk.
+        SMALL_BATCH: The minibatch has too few rows for the default intervals. The risk still holds.
         FLAT: The mean curvature is not clearly positive, in some direction. The risk still holds.
         KINK: Autodiff is wrong at an exact 0. Derivatives were taken next to it, so all holds.
         WRONG_COVARIANCE: A does not match the covariance that was given. The risk still holds.
         UNRESOLVED: With `Correlated`, a step so far had no curvature to measure the matrices by.
-        POOR_APPROXIMATION: The memory has too few slots.
+        POOR_APPROXIMATION: The recursion's `memory` has too few slots.
         COARSE_INTERVALS: It has too few for the intervals. The risk still holds.
         NOISY: A few terms dominate τ or ρ, so that their sampling error spoils the risk.
         NOISY_INTERVALS: Negative curvature has amplified the sampling error of τ. The risk may
             still be close.
         FITTED_START: `init` looks fitted to this A.
         IDENTICAL_UNITS: Two outputs have the same coefficients and gradient. The risk still holds.
-        LARGE_HEAD: The head has too many numbers to count as known.
+        LARGE_HEAD: The head has overfitted enough to make the risk too low.
         BAD_LABELS: The multinomial loss was given labels outside 0…k.
         OPTIMIZER_JUMPS: Set with UPDATE_JUMPS where the optimiser is the cause.
         NEEDS_SIZE: State evolution met an update that depends on n, and was not told n.
@@ -143,13 +146,14 @@ CAUSES = ERRORS | {
         "step size, or pass folds=10 to follow the run as it is."
     ),
     Flag.BAD_SCALE: (
-        "A is not scaled as assumed: its entries must have variance 1/n. Standardise the columns "
-        "and divide by sqrt(n). Or pass folds=10, whose risk holds for any A."
+        "A is not scaled as assumed: with n columns, its entries must have variance 1/n. "
+        "Standardise the columns and divide by sqrt(n). Or pass folds=10, which estimates the test "
+        "error for any A."
     ),
     Flag.STRONGLY_CORRELATED: (
-        "The columns of A are correlated, or not centred, or of unequal variance, and by enough to "
-        "put the estimated test error over 5% off. Pass folds=10, which takes any A, and for "
-        "intervals design=gdinfer.Correlated() too. gdinfer.check_design(A) gives details."
+        "The columns of A are correlated, not centred or of unequal variance, so the estimated "
+        "test error may be over 5% off. Pass folds=10, which takes any A, and for intervals "
+        "design=gdinfer.Correlated() too. gdinfer.check_design(A) gives details."
     ),
     Flag.CORRELATED: _NOT_INDEPENDENT,
     Flag.UNEQUAL_ROWS: (
@@ -162,38 +166,43 @@ CAUSES = ERRORS | {
         "every step and gives much narrower intervals."
     ),
     Flag.FLAT: (
-        "The mean curvature of the loss is near 0, singular or negative, so the intervals do not "
-        'hold; the risk does. With small minibatches, pass debias="held_out", which uses all rows '
-        "at every step and whose feature_pvalues() need no curvature. Otherwise use other steps or "
-        "fewer outputs, start nearer to the signal, or widen the quadratic part of the loss."
+        "The mean curvature (second derivative) of the loss is near 0, singular or negative. "
+        "Debiasing divides by it, so the intervals do not hold; the risk does. With "
+        'debias="held_out", feature_pvalues() does without it. For intervals, use other steps or '
+        "fewer outputs, or start nearer to the signal; a Huber loss may need a larger delta."
     ),
     Flag.WRONG_COVARIANCE: (
-        "A does not match the covariance given, so the intervals do not hold; the risk does. Give "
-        "the covariance of a row of sqrt(n) * A, with centred columns, or give none."
+        "A does not match the covariance given, or its rows differ in length more than normal rows "
+        "would. So the intervals do not hold; the risk does. Give the covariance of a row of "
+        "sqrt(n) * A, with centred columns, or give none."
     ),
     Flag.UNRESOLVED: (
-        "The mean curvature of the loss vanished at a step, so the recursion for correlated "
-        "features cannot measure rho from there on. Pass folds=10, which needs no curvature."
+        "The mean curvature (second derivative) of the loss vanished at a step, so with "
+        "design=Correlated() the recursion cannot measure the overfitting from there on. Pass "
+        "folds=10, which needs no curvature."
     ),
     Flag.POOR_APPROXIMATION: (
-        "The memory has too few slots for this run, whose Onsager matrices change too abruptly. "
-        'Give memory= more slots, such as 96, or "exact". Or pass folds=10, which needs none.'
+        "The recursion summarises past steps in a fixed number of slots, and has too few slots for "
+        'this run, so the risk and the intervals may be off. Pass memory=96 or memory="exact". Or '
+        "pass folds=10, which needs no slots."
     ),
     Flag.COARSE_INTERVALS: (
-        "The memory has too few slots for the intervals; the risk holds. Give memory= more slots, "
-        'such as 96, or "exact". Or pass debias="held_out", whose intervals need no more slots '
-        "than the risk."
+        "The recursion summarises past steps in a fixed number of slots, and has too few slots for "
+        'the intervals; the risk holds. Pass memory=96 or memory="exact". Or pass '
+        'debias="held_out", whose intervals need no more slots than the risk.'
     ),
     Flag.NOISY: (
-        "A few terms dominate the Onsager matrices, so the risk and the intervals may be far off. "
-        "Pass folds=10, which does without them. Or make descent less steep: lower the step size "
-        "or the momentum, raise an adaptive optimiser's eps or a concave penalty's gamma, or start "
-        "further from a saddle."
+        "A few rows or coefficients dominate the correction for overfitting, so the risk and the "
+        "intervals may be far off. This is usual late in the training of a network. Pass folds=10, "
+        "which needs no such correction. Or make descent less steep: lower the step size or the "
+        "momentum, raise an adaptive optimiser's eps or a concave penalty's gamma, or start "
+        "further from a saddle point."
     ),
     Flag.NOISY_INTERVALS: (
-        "The sampling error of the Onsager matrix tau has grown large, as it does while descent "
-        "leaves a saddle, so the intervals do not hold. Pass folds=10, or use a better start, such "
-        "as gdinfer.spectral_start, or more samples."
+        "Rows at which the loss curves downwards have amplified the noise in the debiasing "
+        "correction, so intervals and p-values do not hold. This happens while descent leaves a "
+        "saddle point, and once a network overfits. Pass folds=10. Or use an earlier step, more "
+        "rows, or a better start such as gdinfer.spectral_start."
     ),
     Flag.FITTED_START: (
         "init looks fitted to this A, so the risk would be too low and the intervals wrong. To go "
@@ -205,9 +214,10 @@ CAUSES = ERRORS | {
         "apart. The risk holds and the intervals do not. Give init small random values."
     ),
     Flag.LARGE_HEAD: (
-        "The head has too many numbers, relative to the samples, to count as known, so the risk "
-        "would be too low. Pass folds=10, which takes a head of any size. Or keep it under m/40 or "
-        "sqrt(m) numbers, or freeze it with head_rate=0."
+        "The head has begun to overfit, which the Onsager recursion does not correct for, so the "
+        "estimated test error may be over 5% too low. Pass folds=10, which takes a head of any "
+        "size. Or train fewer of its numbers (about one per 60 rows is safe), or freeze it with "
+        "head_rate=0."
     ),
     Flag.OTHER_RESPONSES: (
         "This state was trained on another y. If the new y was made from a fit to these rows, as "

@@ -58,14 +58,17 @@ def head_error(descent: Descent, y: PyTree, info: StepInfo, response: Array) -> 
     squares = _flat([jnp.mean(leaf**2, 0) for leaf in by_head])
     # Curvature and squared gradient have one ratio in all parameters of a likelihood. That of the
     # predictions is at hand, and spares the head's own Hessian.
-    per_square = quotient(jax.vmap(jnp.trace)(curvature).sum(), jnp.sum(slope**2))
+    traces = jax.vmap(jnp.trace)(curvature)
+    per_square = quotient(traces.sum(), jnp.sum(slope**2))
     head_curvature = squares * jnp.maximum(per_square, 0)
 
     # The head sees only the batch, and only the part of a residual that the coefficients leave.
     overfit = Overfit.of(descent, y, info)
     rates = _learning_rates(info) * descent.batch_fraction * (1 - overfit.leverage)
     response = finite_or_zero((response + rates) / (1 + rates * head_curvature))
-    # The units of a network share its degrees of freedom among all their coefficients.
-    share = jnp.minimum(overfit.leverage * m / info.change.size, 1)
+    # A row has as many residuals as its curvature has rank: one for a network's k units, and k for
+    # k responses. All n × k coefficients share the degrees of freedom that absorb them.
+    rank = jnp.maximum(quotient(traces @ traces, jnp.sum(curvature**2)), 1)
+    share = jnp.minimum(overfit.leverage * m * rank / info.change.size, 1)
     feedback = overfit._replace(fitted_share=share).feedback
     return response.astype(squares.dtype), feedback * (response @ squares) / m

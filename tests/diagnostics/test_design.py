@@ -35,6 +35,7 @@ def test_scale_is_judged_apart():
         (A * np.linspace(0.5, 1.5, 200), "differ in variance"),
         (np.c_[A, np.zeros(400)], "differ in variance"),
         (np.c_[A, 2**0.5 * (np.arange(400) == 0)], "One row holds"),
+        (A * np.resize([0.7, 1.2], (400, 1)), "rows differ in length"),
     ],
 )
 def test_departures_are_named(design, message):

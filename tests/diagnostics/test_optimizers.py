@@ -20,11 +20,16 @@ from tests.support import (
 )
 
 A, Y, _ = data(m=150, n=100)
-SIGNAL, INIT = np.linspace(-2, 2, 200), 0.5 * np.random.default_rng(0).normal(size=200)
+SIGNAL = np.linspace(-2, 2, 200)
+INIT = 0.5 * np.random.default_rng(0).normal(size=200)
 
 
 def descent(optimizer, steps=6, **options):
     return gi.Descent(gi.losses.squared(), steps=steps, optimizer=optimizer, **options)
+
+
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
 
 
 def elementwise(function):
@@ -44,38 +49,39 @@ def elementwise(function):
     ids=["warm-up", "accumulation", "jump in the state", "clipping", "lamb", "slight jumps"],
 )
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_risk_and_coverage_at_every_step(optimizer):
     path = linear_replications(
         lambda A, y, _: gi.infer(descent(optimizer), A, y, init=INIT), 300, SIGNAL, 300
     )
     truth = squared_error(path.iterates, SIGNAL)
     assert path.valid.mean() > 0.95
-    assert_mean(
-        np.where(path.valid, path.risk - truth, 0), 0, slack=0.01 * truth.mean(0)
-    )  # the quotient's window
-    assert_mean(
-        covered(path, SIGNAL), 0.95, slack=0.5 / 300
-    )  # normal quantiles for a σ estimated from 300 rows
+    # The slacks are for the quotient's window, and for normal quantiles with an estimated σ.
+    assert_mean(np.where(path.valid, path.risk - truth, 0), 0, slack=0.01 * truth.mean(0))
+    assert_mean(covered(path, SIGNAL), 0.95, slack=0.5 / 300)
 
 
+@pytest.mark.slow
 def test_every_step_of_a_constant_gradient_has_the_mean_slope_of_a_sign():
-    # Under a linear loss the gradient is one normal vector throughout, and Adam moves by its sign at every step.
+    # Under a linear loss the gradient is one normal vector throughout, and Adam moves by its sign
+    # at every step.
     A, y, _ = data(m=300, n=4000, seed=seed(0))
+    path = gi.infer(gi.Descent(lambda p, y: -p * y, steps=5, optimizer=optax.adam(0.1)), A, y)
     with pytest.warns(gi.InferenceWarning, match="curvature"):
-        path = gi.infer(gi.Descent(lambda p, y: -p * y, steps=5, optimizer=optax.adam(0.1)), A, y)
+        path.intervals(bias=1)
     slope = 2 * stats.norm.pdf(0, scale=np.linalg.norm(y) / 4000**0.5)
-    straddling = (
-        4000 * 2 * 0.8 * 4000**-0.2 * stats.norm.pdf(0)
-    )  # how many coordinates the twins' window holds
+    # How many coordinates the twins' window holds.
+    straddling = 4000 * 2 * 0.8 * 4000**-0.2 * stats.norm.pdf(0)
     np.testing.assert_allclose(
         path.rho.sum(1), 0.1 * np.arange(1, 6) * slope, rtol=margin() / straddling**0.5
     )
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_the_slope_of_a_jump_does_not_drift_in_a_long_run():
-    # Once descent has converged, the gradient's noise is far below its first size. Ridge fixes the limit, so that
-    # Adam's row of ρ must add up to that of plain descent.
+    # Once descent has converged, the gradient's noise is far below its first size. Ridge fixes the
+    # limit, so that Adam's row of ρ must add up to that of plain descent.
     def penalised(optimizer):
         return optax.chain(optax.add_decayed_weights(1.0), optimizer)
 
@@ -95,6 +101,7 @@ def test_the_slope_of_a_jump_does_not_drift_in_a_long_run():
     ],
     ids=["reads its parameters", "norms", "noise"],
 )
+@pytest.mark.slow
 def test_iterates_and_intercept_are_those_of_a_plain_loop(optimizer):
     path = gi.infer(
         descent(optimizer, intercept=True, intercept_init=1.0), A, Y + 3, init=INIT[:100]
@@ -115,8 +122,10 @@ def test_iterates_and_intercept_are_those_of_a_plain_loop(optimizer):
     ("optimizer", "message"),
     [
         (optax.lion(0.1), "optimiser's update jumps"),
-        (elementwise(lambda g: -0.1 * (g + jnp.roll(g, 1))), "couples"),
-        (optax.lbfgs(optax.linear_schedule(0, 0.1, 3), memory_size=2, linesearch=None), "couples"),
+        slow(elementwise(lambda g: -0.1 * (g + jnp.roll(g, 1))), "couples"),
+        slow(
+            optax.lbfgs(optax.linear_schedule(0, 0.1, 3), memory_size=2, linesearch=None), "couples"
+        ),
         (optax.lbfgs(), "cannot take a step"),
         (optax.lookahead(optax.sgd(0.1), 2, 0.5), "cannot take a step"),
     ],

@@ -9,7 +9,7 @@ import gdinfer as gi
 from tests import oracles
 from tests.support import data, linear_replications
 
-pytestmark = pytest.mark.usefixtures("optimised")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("optimised")]
 
 
 def test_a_steep_prox():

@@ -13,6 +13,10 @@ from tests.support import assert_same, data
 A, Y, _ = data(m=150, n=100)
 
 
+def slow(*values):
+    return pytest.param(*values, marks=pytest.mark.slow)
+
+
 def descent(loss=None, steps=6, **options):
     options = options if "optimizer" in options else {"step_size": 0.2} | options
     return gi.Descent(loss or gi.losses.squared(), steps=steps, **options)
@@ -22,18 +26,18 @@ def descent(loss=None, steps=6, **options):
     ("options", "message"),
     [
         ({"loss": lambda p, y: jnp.abs(p - y)}, "derivative of the loss jumps"),
-        (
+        slow(
             {"loss": lambda p, y: jnp.maximum(0.2 - jnp.sign(y) * p, 0)},
             "derivative of the loss jumps",
         ),
-        (
+        slow(
             {"loss": lambda p, y: (p - y) ** 2 + 0.1 * jnp.abs(p - y)},
             "derivative of the loss jumps",
         ),
         ({"prox": lambda x, step: jnp.where(jnp.abs(x) > 0.3, x, 0)}, "update jumps"),
-        ({"prox": gi.prox.mcp(0.5, 0.1)}, "update jumps"),
-        ({"prox": gi.prox.from_penalty(jnp.abs)}, "update jumps"),
-        ({"loss": lambda p, y: (jax.nn.relu(p + 0.1) - y) ** 2}, "softplus or gelu for ReLU"),
+        slow({"prox": gi.prox.mcp(0.5, 0.1)}, "update jumps"),
+        slow({"prox": gi.prox.from_penalty(jnp.abs)}, "update jumps"),
+        slow({"loss": lambda p, y: (jax.nn.relu(p + 0.1) - y) ** 2}, "softplus or gelu for ReLU"),
         ({"prox": lambda x, step: (x + jnp.roll(x, 1)) / 2}, "couples"),
     ],
 )
@@ -42,6 +46,7 @@ def test_refused(options, message):
         gi.infer(descent(**options), A, Y)
 
 
+@pytest.mark.slow
 def test_traced_runs_report_through_valid():
     path = jax.jit(gi.infer)(descent(lambda p, y: jnp.abs(p - y)), A, Y)
     assert not path.valid.any() and (path.flags & gi.Flag.LOSS_JUMPS).all()
@@ -49,12 +54,13 @@ def test_traced_runs_report_through_valid():
         path.best_step()
 
 
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 def test_kinks_are_accepted(dtype):
     own = descent(lambda p, y: optax.huber_loss(p, y), prox=gi.prox.scad(0.3))
     assert not gi.infer(own, A.astype(dtype), Y).flags.any()
 
 
+@pytest.mark.slow
 def test_wrong_derivative_of_a_loss_at_zero_is_mended():
     def logistic(prediction, target):
         x = -prediction * target
@@ -67,6 +73,7 @@ def test_wrong_derivative_of_a_loss_at_zero_is_mended():
     )
 
 
+@pytest.mark.slow
 def test_wrong_derivative_of_a_prox_at_zero_is_mended():
     warm_up = optax.linear_schedule(0, 0.2, 3)
     with pytest.warns(gi.InferenceWarning, match="kink at exactly 0"):
@@ -97,6 +104,7 @@ def test_divergence(step_size):
         assert np.isnan(path.intervals(bias=1).lower[-1]).all()
 
 
+@pytest.mark.slow
 def test_oscillation():
     def wavy(x):
         return x + jnp.sin(x)
@@ -109,15 +117,11 @@ def test_oscillation():
     assert path.valid[0] and not path.valid[-1] and np.isfinite(path.risk).all()
 
 
+@pytest.mark.slow
 def test_phase_retrieval_from_a_random_start_keeps_its_risk():
     A, y = gi.models.single_index(jnp.square).sample(jax.random.key(0), np.ones(100), 150)
-    with pytest.warns(gi.InferenceWarning, match="mean curvature"):
-        path = gi.infer(
-            descent(gi.losses.single_index(jnp.square), step_size=0.005),
-            A,
-            y,
-            init=0.3 * np.sign(Y[:100]),
-        )
+    quartic = descent(gi.losses.single_index(jnp.square), step_size=0.005)
+    path = gi.infer(quartic, A, y, init=0.3 * np.sign(Y[:100]))
     with pytest.warns(gi.InferenceWarning, match="do not hold"):
         assert path.valid.all() and not path.intervals(signal_strength=1).valid[0]
 
@@ -133,5 +137,6 @@ def test_scale_and_correlation():
         assert not path.intervals(bias=1).valid.any()
 
 
+@pytest.mark.slow
 def test_checks_do_not_depend_on_tracing():
     assert_same(jax.jit(gi.infer)(descent(), A, Y), gi.infer(descent(), A, Y), 1e-12)

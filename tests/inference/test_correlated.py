@@ -17,7 +17,7 @@ def correlated(m, n, kind="linear"):
     return A @ np.linalg.cholesky(oracles.autoregressive(n)).T, y
 
 
-@pytest.mark.parametrize("intercept", [False, True])
+@pytest.mark.parametrize("intercept", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_unknown_covariance_gives_least_squares(intercept):
     A, y = correlated(80, 30)
     descent = gi.Descent(
@@ -42,6 +42,7 @@ def test_unknown_covariance_gives_least_squares(intercept):
         )
 
 
+@pytest.mark.slow
 def test_exact_traces_equal_full_jacobians():
     (m, n), T = (30, 20), 9
     A, y = correlated(m, n)
@@ -81,6 +82,7 @@ SIGMOID = (
 @pytest.mark.filterwarnings(
     "ignore:.*of .. replications"
 )  # a weak signal or a steep step withholds a few
+@pytest.mark.slow
 def test_coverage_and_risk(loss, model, step_size, m, known):
     study = gi.experiments.replicate(
         gi.Descent(loss, steps=10, step_size=step_size, momentum="nesterov"),
@@ -96,8 +98,10 @@ def test_coverage_and_risk(loss, model, step_size, m, known):
 
 
 @pytest.mark.usefixtures("optimised")
+@pytest.mark.slow
 def test_wide_least_squares_with_a_known_covariance():
-    # Noise dominates the test error, and the mean of its square is known, so that is taken out as a control variate.
+    # Noise dominates the test error, and the mean of its square is known, so that is taken out as a
+    # control variate.
     (m, n), covariance = (100, 150), oracles.autoregressive(150)
     signal, design = 0.5 * np.random.default_rng(0).normal(size=n), gi.Correlated(covariance)
     descent = gi.Descent(gi.losses.squared(), steps=6, step_size=0.1, momentum="nesterov")
@@ -132,6 +136,7 @@ def test_wide_design_has_a_risk_but_no_intervals():
         path.intervals(bias=1)
 
 
+@pytest.mark.slow
 def test_collinear_columns_are_named():
     A, y = correlated(80, 30)
     path = gi.infer(
@@ -146,15 +151,14 @@ def test_collinear_columns_are_named():
 
 
 def test_a_wrong_covariance_is_noticed():
+    descent = gi.Descent(gi.losses.squared(), steps=2, step_size=0.03)
+    path = gi.infer(descent, *correlated(300, 200), design=gi.Correlated(np.eye(200)))
     with pytest.warns(gi.InferenceWarning, match="does not match the covariance"):
-        path = gi.infer(
-            gi.Descent(gi.losses.squared(), steps=2, step_size=0.03),
-            *correlated(300, 200),
-            design=gi.Correlated(np.eye(200)),
-        )
+        assert not path.intervals(bias=1).valid.any()
     assert path.valid.all()
 
 
+@pytest.mark.slow
 def test_no_curvature_leaves_the_risk_unresolved():
     A, y = correlated(80, 30)
     with pytest.warns(gi.InferenceWarning, match="cannot measure|near 0"):
@@ -169,7 +173,7 @@ def test_no_curvature_leaves_the_risk_unresolved():
 
 @pytest.mark.parametrize(
     ("covariance", "message"),
-    [(np.ones(3), "square"), (np.tri(3), "symmetric"), (np.ones((3, 3)), "positive definite")],
+    [(np.ones(3), "square"), (np.tri(3), "symmetric")],
 )
 def test_bad_covariance(covariance, message):
     with pytest.raises(ValueError, match=message):

@@ -12,10 +12,8 @@ from tests.outputs import blocks
 
 A, Y, SIGNAL = blocks.classes(m=200, n=40)
 RNG = np.random.default_rng(1)
-INIT, RESPONSE = (
-    0.3 * RNG.normal(size=(40, 2)),
-    np.tanh(A @ SIGNAL) @ [1, -0.7] + 0.3 * RNG.normal(size=200),
-)
+INIT = 0.3 * RNG.normal(size=(40, 2))
+RESPONSE = np.tanh(A @ SIGNAL) @ [1, -0.7] + 0.3 * RNG.normal(size=200)
 CLASSES = gi.Descent(gi.losses.multinomial(), outputs=2, steps=2, step_size=0.1)
 
 
@@ -39,33 +37,38 @@ def layers(kernel):
 
 
 def test_a_start_that_leaves_units_identical():
+    path = gi.infer(layers(np.eye(2)), A, RESPONSE, init=0 * INIT)
     with pytest.warns(gi.InferenceWarning, match="cannot tell them apart.*small random values"):
-        path = gi.infer(layers(np.eye(2)), A, RESPONSE, init=0 * INIT)
+        path.feature_pvalues()
     assert path.valid.all() and (path.flags & gi.Flag.IDENTICAL_UNITS).all()
-    found = jax.jit(gi.infer)(layers(np.eye(2)), A, RESPONSE, init=INIT)
+    found = gi.infer(layers(np.eye(2)), A, RESPONSE, init=INIT)
     assert not (found.flags & gi.Flag.IDENTICAL_UNITS).any()
     assert found.heads["params"]["Dense_1"]["bias"].all()
 
 
+@pytest.mark.slow
 def test_a_singular_curvature_keeps_the_risk():
     """Outputs that enter only through their sum are one output with twice the step."""
-    with pytest.warns(gi.InferenceWarning, match="singular.*the risk does.*fewer outputs"):
-        descent = dataclasses.replace(
-            CLASSES, loss=lambda p, y: (p.sum() - y) ** 2 / 2, step_size=0.05
-        )
-        path = gi.infer(descent, A, RESPONSE, init=INIT)
+    descent = dataclasses.replace(CLASSES, loss=lambda p, y: (p.sum() - y) ** 2 / 2, step_size=0.05)
+    path = gi.infer(descent, A, RESPONSE, init=INIT)
     single = gi.infer(
         gi.Descent(gi.losses.squared(), steps=2, step_size=0.1), A, RESPONSE, init=INIT.sum(1)
     )
     np.testing.assert_allclose(path.risk, single.risk)
-    with pytest.warns(gi.InferenceWarning, match="intervals do not hold"):
+    with pytest.warns(gi.InferenceWarning, match="singular.*the risk does.*fewer outputs"):
         assert path.valid.all() and not path.intervals(bias=1.0).valid.any()
 
 
-def test_a_head_too_large_to_count_as_known():
-    descent = layers(RNG.normal(size=(2, 8)) / 8)
-    assert gi.start(descent, A, RESPONSE, init=INIT).flags & gi.Flag.LARGE_HEAD
-    assert not gi.start(dataclasses.replace(descent, head_rate=0), A, RESPONSE, init=INIT).flags
+@pytest.mark.slow
+def test_a_deep_head_is_flagged_once_it_has_overfitted():
+    descent = dataclasses.replace(
+        layers(np.random.default_rng(2).normal(size=(2, 8)) / 8), steps=20
+    )
+    with pytest.warns(gi.InferenceWarning, match="head has begun to overfit.*folds=10"):
+        path = gi.infer(dataclasses.replace(descent, step_size=0.05), A, RESPONSE, init=INIT)
+    assert path.flags[-1] & gi.Flag.LARGE_HEAD
+    frozen = dataclasses.replace(descent, step_size=0.05, head_rate=0)
+    assert gi.infer(frozen, A, RESPONSE, init=INIT).valid.all()
 
 
 @pytest.mark.parametrize(
@@ -83,9 +86,10 @@ def test_bad_labels(y, message):
 
 
 @pytest.mark.parametrize("units", [lambda p: jax.nn.relu(p).sum(), jnp.max], ids=["relu", "maxout"])
+@pytest.mark.slow
 def test_a_jump_is_refused_with_a_stand_in(units):
     descent = dataclasses.replace(CLASSES, loss=lambda p, y: (units(p) - y) ** 2 / 2)
-    with pytest.raises(ValueError, match=r"softplus.*cross_validate"):
+    with pytest.raises(ValueError, match=r"folds=10.*softplus"):
         gi.infer(descent, A, RESPONSE, init=INIT)
 
 
