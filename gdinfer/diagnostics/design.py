@@ -62,7 +62,7 @@ def covariance_flags(A: Array, covariance: Array, precision: Array) -> Array:
     return raised(off_scale | unequal | (excess > 1 + noise), Flag.WRONG_COVARIANCE)
 
 
-def has_unequal_rows(lengths: Array, rank: Array | int) -> Array:
+def has_unequal_rows(lengths: Array, rank: Array | float) -> Array:
     """Whether (m,) squared norms vary too much for intervals, in `rank` effective dimensions."""
     factors = quotient(lengths, lengths.mean())
     return beyond_chance(factors, 2 / rank) & (factors.var() > _ROW_VARIANCE_LIMIT + 2 / rank)
@@ -179,10 +179,11 @@ def check_design(A: ArrayLike) -> DesignCheck:
         )
 
     lengths = np.einsum("ij,ij->i", A, A)
-    if not problems and has_unequal_rows(jnp.asarray(lengths / n / typical), n):
+    relative = lengths / max(lengths.mean(), np.finfo(float).tiny)
+    if has_unequal_rows(jnp.asarray(relative), n / (1 + max(excess, 0))):
         problems.append(
             "The rows differ in length: their squared norms vary by "
-            f"{lengths.std() / lengths.mean():.0%}. Pass folds=10 for the risk."
+            f"{relative.std():.0%}. Pass folds=10 for the risk."
         )
     independent = not problems
 

@@ -78,20 +78,22 @@ def test_the_last_row_factors_are_those_of_the_hat_matrix():
 
 
 @pytest.mark.parametrize(
-    ("root", "flag"),
+    ("raw", "root", "flag"),
     [
-        (autoregressive_root(0.5), gi.Flag.STRONGLY_CORRELATED),
-        (unit_root(4), gi.Flag.STRONGLY_CORRELATED),
-        (1.07**0.5 * np.eye(N), gi.Flag.BAD_SCALE),
+        (RAW, autoregressive_root(0.5), gi.Flag.STRONGLY_CORRELATED),
+        (RAW, unit_root(4), gi.Flag.STRONGLY_CORRELATED),
+        pytest.param(RAW.T, 1.07**0.5 * np.eye(M), gi.Flag.BAD_SCALE, marks=pytest.mark.slow),
     ],
     ids=["correlation", "units", "scale"],
 )
-def test_a_design_is_valid_until_it_puts_the_risk_off(root, flag):
-    A = RAW / np.sqrt(np.sum(RAW**2) / M) @ root
-    path = infer(SQUARED, A, RESPONSE)
+def test_a_design_is_valid_until_it_puts_the_risk_off(raw, root, flag):
+    raw = raw / np.sqrt(np.sum(raw**2) / len(raw))
+    y = RESPONSE[: len(raw)]
+    A = raw @ root
+    path = infer(SQUARED, A, y)
     # What the recursion gets wrong for independent entries is chance, and is taken out.
-    by_chance = infer(SQUARED, RAW, RESPONSE).risk / leave_one_out(RAW, RESPONSE, SQUARED)
-    errors = np.abs(path.risk / leave_one_out(A, RESPONSE, SQUARED) / by_chance - 1)
+    by_chance = infer(SQUARED, raw, y).risk / leave_one_out(raw, y, SQUARED)
+    errors = np.abs(path.risk / leave_one_out(A, y, SQUARED) / by_chance - 1)
     assert path.valid[0] and path.flags[-1] & flag and not path.valid[-1]
     assert errors[path.valid].max() < 0.05
     assert errors.max() > 0.03
