@@ -219,5 +219,5 @@ def test_small_batches_are_sent_to_held_out_intervals_which_cover():
         A, y, signal = data(m=M, n=N, seed=seed(run))
         path = infer(descent, A, y, key=jax.random.key(run), debias="held_out", record=20)
         assert not path.flags.any()
-        shares.append(covered(path, signal))
+        shares.append(covered(jax.device_get(path), signal))
     assert_mean(shares, 0.95, slack=0.5 / M)  # normal quantiles for a σ estimated from M rows
