@@ -131,6 +131,10 @@ class Departures(NamedTuple):
             levels=levels,
         )
 
+    def any(self) -> Array:
+        """Whether A departs at all."""
+        return (self.scale != 0) | (self.correlation != 0) | (self.row_factors != 1).any()
+
     def start_flags(self, n: int) -> Array:
         """For the default design with n features, the flags that hold from the first step."""
         m = self.row_factors.shape[1]
@@ -145,7 +149,6 @@ class Departures(NamedTuple):
 
     def step_flags(self, descent: Descent, y: PyTree, info: StepInfo) -> Array:
         """If the departures together spoil this step's risk, the flag of the one that does most."""
-        departs = (self.scale != 0) | (self.correlation != 0) | (self.row_factors != 1).any()
 
         def judged() -> Array:
             errors = self._errors(descent, y, info)
@@ -153,7 +156,7 @@ class Departures(NamedTuple):
             harmless = errors.sum() <= tolerated_error(info)
             return jnp.where(harmless, 0, jnp.asarray(causes)[errors.argmax()])
 
-        return lax.cond(departs, judged, lambda: jnp.zeros((), jnp.int32))
+        return lax.cond(self.any(), judged, lambda: jnp.zeros((), jnp.int32))
 
     def _errors(self, descent: Descent, y: PyTree, info: StepInfo) -> Array:
         """(3,), the sizes of the risk's errors from the scale, the correlation and the rows."""

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from gdinfer._devices import to_host
 from gdinfer._flags import SPOILS_ALL, Flag
 from gdinfer._kernels import by_output
 from gdinfer._types import PyTree
@@ -107,6 +108,12 @@ class Monitor(NamedTuple):
         if jax.tree.map(len, self.head_response) == jax.tree.map(len, fresh.head_response):
             fresh = fresh._replace(head_response=self.head_response)
         return fresh._replace(flags=self.flags, kinked=self.kinked, onsager_term=self.onsager_term)
+
+    def pruned(self) -> Self:
+        """Without the checks that its values show can never fail, so that they are not compiled."""
+        if self.departures is None or jax.tree.map(to_host, self.departures).any():
+            return self
+        return self._replace(departures=None)
 
     def accepting(self, descent: Descent, y: PyTree, flags: Array | int = 0) -> Self:
         """Take in a loss and responses, which may be new, and the `flags` of `start`'s checks."""

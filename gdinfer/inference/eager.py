@@ -161,6 +161,7 @@ def from_start(descent: Descent, data: Data, method: Method, pacing: Pacing) -> 
         method = dataclasses.replace(method, memory=memory._replace(size=size))
     descent, data = _padded(descent, data)
     state = _started(descent, data, method, _room_for(pacing.recording.kept))
+    state = dataclasses.replace(state, monitor=state.monitor.pruned())
     return _in_parts(descent, data, state, pacing)
 
 
