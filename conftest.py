@@ -9,9 +9,11 @@ import matplotlib
 import pytest
 
 # Most tests are small and would spend their time compiling. The older code generator is three times
-# quicker at that, but XLA refuses flags that it does not know, so it is asked for by version.
+# quicker at that, and quicker still on one piece of code than on many. XLA refuses flags that it
+# does not know, so these are asked for by version.
 if jax.__version__.startswith("0.10."):
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    os.environ.setdefault("XLA_FLAGS", _FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_numpy_rank_promotion", "raise")
