@@ -37,7 +37,7 @@ def test_draws_have_the_predicted_moments(least_squares):
         t.iterates @ t.iterates.T / len(t.signal), t.cov_z[2:, 2:], atol=1e-9
     )
     np.testing.assert_allclose(t.iterates @ t.signal / len(t.signal), t.overlap, atol=1e-9)
-    np.testing.assert_allclose(np.mean((t.predictions - t.targets) ** 2, 1) / 2, t.train_loss)
+    np.testing.assert_allclose(np.mean((t.predictions - t.targets[None]) ** 2, 1) / 2, t.train_loss)
     np.testing.assert_allclose(t.risk_of(lambda p, y: (p - y) ** 2), 2 * t.risk)
     np.testing.assert_allclose(t.risk_stderr_of(lambda p, y: (p - y) ** 2), 2 * t.stderr.risk)
     omega = np.linalg.inv(t.tau)
