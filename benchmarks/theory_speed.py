@@ -50,7 +50,7 @@ def _methods(descent: gi.Descent, model: gi.models.Model, folds: int | None) -> 
 
 
 def _timed(method: Method, pilot: int) -> list[str]:
-    size = max(pilot, math.ceil(pilot * (method(pilot) / TARGET) ** 2))
+    size = math.ceil(pilot * (method(pilot) / TARGET) ** 2)
     method(size)  # This call compiles.
     wall = time.perf_counter()
     processor = time.process_time()
