@@ -164,7 +164,7 @@ def test_adam_moves_a_head_and_intercepts_as_optax_does():
 
     @jax.jit
     def step(parameters, memory):
-        slopes = jax.grad(lambda p: loss(A @ p[0] + p[1], RESPONSE, p[2]).sum())(parameters)
+        slopes = jax.grad(lambda p: loss(A @ p[0] + p[1][None], RESPONSE, p[2]).sum())(parameters)
         change, memory = adam.update(
             (slopes[0], *jax.tree.map(lambda g: g / 30, slopes[1:])), memory, parameters
         )
