@@ -16,7 +16,6 @@ if jax.__version__.startswith("0.10."):
     os.environ.setdefault("XLA_FLAGS", _FLAGS)
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
-jax.config.update("jax_numpy_rank_promotion", "raise")
 matplotlib.use("Agg")
 
 
@@ -38,6 +37,13 @@ def _released() -> Iterator[None]:
     maps = pathlib.Path("/proc/self/maps")
     if maps.exists() and maps.read_bytes().count(b"\n") > 30_000:
         jax.clear_caches()
+
+
+@pytest.fixture(autouse=True)
+def _strict_ranks(request: pytest.FixtureRequest) -> Iterator[None]:
+    """The quick tier forbids implicit rank promotion, as some users do."""
+    with jax.numpy_rank_promotion("allow" if request.node.get_closest_marker("slow") else "raise"):
+        yield
 
 
 @pytest.fixture

@@ -43,20 +43,20 @@ class Recording(NamedTuple):
 
     def run(self, step: Step, carry: PyTree) -> tuple[PyTree, PyTree]:
         """Take all the steps, and return the last carry and the tape."""
-        indices = jnp.arange(self.steps, dtype=jnp.int32)
         if self.every == 1:
-            return scan(step, carry, indices, self.steps)
+            return scan(step, carry, jnp.arange(self.steps, dtype=jnp.int32), self.steps)
 
-        def body(loop: tuple[PyTree, PyTree], index: Array) -> tuple[PyTree, None]:
-            """Write to the place of the next kept step, which is the last to write there."""
-            carry, tape = loop
+        # The index is carried, since an array of all indices would grow with the steps.
+        def body(loop: tuple[Array, PyTree, PyTree], _: None) -> tuple[PyTree, None]:
+            index, carry, tape = loop
             carry, record = step(carry, index)
+            # Each step writes to the place of the next kept step, which is the last to write there.
             place = jax.lax.div(index, np.int32(self.every))
-            return (
-                carry,
-                jax.tree.map(lambda kept, new: put(kept, place, new), tape, record),
-            ), None
+            tape = jax.tree.map(lambda kept, new: put(kept, place, new), tape, record)
+            return (index + 1, carry, tape), None
 
-        _, record = jax.eval_shape(step, carry, np.int32(0))
+        first = jnp.zeros((), jnp.int32)
+        _, record = jax.eval_shape(step, carry, first)
         blank = jax.tree.map(lambda leaf: jnp.zeros((self.kept, *leaf.shape), leaf.dtype), record)
-        return scan(body, (carry, blank), indices, self.steps)[0]
+        (_, carry, tape), _ = scan(body, (first, carry, blank), None, self.steps)
+        return carry, tape

@@ -14,7 +14,7 @@ KEY, SIGNAL = jax.random.key(seed(0)), np.random.default_rng(0).normal(size=(5, 
 
 def test_classes_follow_the_softmax():
     A, y = gi.models.multinomial(intercept=[1.0, -0.5]).sample(KEY, SIGNAL, 5000)
-    chances = special.softmax(np.pad(A @ SIGNAL + np.array([1.0, -0.5]), ((0, 0), (1, 0))), 1)
+    chances = special.softmax(np.pad(A @ SIGNAL + np.array([[1.0, -0.5]]), ((0, 0), (1, 0))), 1)
     terms = ((np.eye(3)[y] - chances)[:, 1:, None] * np.c_[A, np.ones(5000)][:, None]).reshape(
         5000, -1
     )
