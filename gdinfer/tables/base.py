@@ -13,6 +13,7 @@ from sklearn.utils import Tags, check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from gdinfer._arguments import count, nonnegative, parameter
+from gdinfer._functions import Function, require_length, take, vector_lengths
 from gdinfer._reporting import warn
 from gdinfer._wording import listing
 from gdinfer.diagnostics.design import check_design
@@ -161,8 +162,22 @@ class GDEstimator(BaseEstimator):
             outputs=outputs,
             seed=int(check_random_state(self.random_state).randint(2**31)),
             in_row_space=in_row_space,
+            sources=self._sources(used),
         )
         return encoder, sample, weighting
+
+    def _sources(self, used: np.ndarray) -> np.ndarray | None:
+        """If the loss has a parameter for each row, the places of the rows that are used."""
+        if not isinstance(self.loss, Function) or not vector_lengths(self.loss):
+            return None
+        require_length(self.loss, len(used), "row")
+        return np.flatnonzero(used)
+
+    def _loss_for(self, sample: Sample) -> LossLike:
+        """The loss, with any parameters for each row in the sample's order."""
+        if sample.sources is None or not isinstance(self.loss, Function):
+            return self.loss
+        return take(self.loss, sample.sources)
 
     def _setting(self, sample: Sample, weighting: Weighting, names: list[str]) -> Setting:
         table = Standardised.of(sample.X, sample.shares)

@@ -91,7 +91,9 @@ class GDRegressor(RegressorMixin, GDEstimator):
         return as_numbers(y, "y", "For labels, use GDClassifier."), 1
 
     def _objective(self, sample: Sample) -> Objective:
-        return Objective.of(self.loss, sample.y, REGRESSION_LOSSES, sample.shares, sample.offset)
+        return Objective.of(
+            self._loss_for(sample), sample.y, REGRESSION_LOSSES, sample.shares, sample.offset
+        )
 
     def predict(self, X: TableLike, offset: ArrayLike | None = None) -> np.ndarray:
         """The linear predictor plus any offset, or the exponential of that for the Poisson loss."""
@@ -180,7 +182,9 @@ class GDClassifier(ClassifierMixin, GDEstimator):
         return codes.astype(float), len(labels)
 
     def _objective(self, sample: Sample) -> Objective:
-        loss = "logistic" if getattr(self.loss, "name", None) == "multinomial" else self.loss
+        loss = self._loss_for(sample)
+        if getattr(loss, "name", None) == "multinomial":
+            loss = "logistic"
         if len(self.classes_) == 2:
             return Objective.of(loss, sample.y, CLASSIFICATION_LOSSES, sample.shares, sample.offset)
         if sample.offset is not None:

@@ -10,7 +10,7 @@ from jax import Array
 from scipy import special
 
 from gdinfer import losses
-from gdinfer._functions import Function, as_function, vector_lengths
+from gdinfer._functions import Function, as_function
 from gdinfer.tables import rowwise
 from gdinfer.tables.rowwise import LossTerms
 
@@ -42,13 +42,7 @@ def _function(loss: LossLike, names: tuple[str, ...]) -> Function:
                 f"loss must be a function or one of {', '.join(names)}, but is {loss!r}."
             )
         return getattr(losses, loss)()
-    function = as_function(loss, "loss")
-    if vector_lengths(function):
-        raise ValueError(
-            f"The loss {function.name} has a parameter for each row, which the estimators cannot "
-            "follow as they merge and reorder rows. Give one number, and use sample_weight."
-        )
-    return function
+    return as_function(loss, "loss")
 
 
 @dataclasses.dataclass
@@ -161,13 +155,12 @@ class Objective:
         return self.y[:, None] == np.arange(self.outputs)
 
     def row_loss(self) -> Callable[..., Array]:
-        """The loss for descent, whose target is a row's "y", "weight" and "offset"."""
-        loss = self.loss
-        if self.outputs > 1 and self.name == "logistic":
-            loss = as_function(rowwise.softmax, "loss")
-        elif self.outputs > 1:
-            loss = as_function(jax.tree_util.Partial(rowwise.each_against_rest, loss), "loss")
-        return jax.tree_util.Partial(rowwise.adjusted, loss)
+        """The loss for descent, whose target is a row's "y", "weight", "offset" and "index"."""
+        if self.outputs == 1:
+            return jax.tree_util.Partial(rowwise.adjusted, self.loss)
+        if self.name == "logistic":
+            return jax.tree_util.Partial(rowwise.adjusted, as_function(rowwise.softmax, "loss"))
+        return jax.tree_util.Partial(rowwise.each_against_rest, self.loss)
 
     def rescale(self, predictions: np.ndarray) -> bool:
         """Give a robust loss the scale of these predictions' residuals, if that is clearly finer.

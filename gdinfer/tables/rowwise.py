@@ -9,7 +9,7 @@ from jax import Array
 
 from gdinfer import losses
 from gdinfer._flags import Flag
-from gdinfer._functions import Function, over_rows, scalar_value
+from gdinfer._functions import Function, over_rows, scalar_value, take
 from gdinfer._reporting import raise_errors
 from gdinfer.descent import Descent
 from gdinfer.inference.run import infer
@@ -31,6 +31,7 @@ def adjusted(
     loss: Function, prediction: Array, row: dict[str, Array], *, step: Array | None = None
 ) -> Array:
     """The loss of a row that has a weight and an offset."""
+    loss = take(loss, row["index"].astype(int))
     return row["weight"] * loss(prediction + row["offset"], row["y"], step=step)
 
 
@@ -40,15 +41,22 @@ def softmax(logits: Array, label: Array) -> Array:
 
 
 def each_against_rest(
-    loss: Function, predictions: Array, label: Array, *, step: Array | None = None
+    loss: Function, predictions: Array, row: dict[str, Array], *, step: Array | None = None
 ) -> Array:
     """The sum over the classes of a loss for two, each class being +1 and the others −1."""
-    signs = jnp.where(label == jnp.arange(len(predictions)), 1.0, -1.0)
-    by_class = jax.vmap(lambda prediction, sign: loss(prediction, sign, step=step))
-    return by_class(predictions, signs).sum()
+    signs = jnp.where(row["y"] == jnp.arange(len(predictions)), 1.0, -1.0)
+
+    def one_class(prediction: Array, sign: Array) -> Array:
+        return adjusted(loss, prediction, row | {"y": sign}, step=step)
+
+    return jax.vmap(one_class)(predictions, signs).sum()
 
 
-def _block_terms(loss: Function, predictions: Array, y: Array) -> tuple[Array, Array, Array]:
+def _block_terms(
+    loss: Function, predictions: Array, y: Array, rows: Array
+) -> tuple[Array, Array, Array]:
+    loss = take(loss, rows)
+
     def one_row(function: Function, prediction: Array, target: Array) -> Array:
         return scalar_value(function, prediction, target, 1)
 
@@ -65,12 +73,14 @@ def _block_terms(loss: Function, predictions: Array, y: Array) -> tuple[Array, A
 def loss_terms(loss: Function, predictions: np.ndarray, y: np.ndarray) -> LossTerms:
     """A loss of one output and its derivatives, for predictions and responses of one shape."""
     size = -(-y.size // _BLOCK) * _BLOCK
-    pairs = zip(
+    rows = np.repeat(np.arange(len(y)), y.size // len(y))
+    parts = zip(
         padded(predictions.ravel(), (size,), 0.0).reshape(-1, _BLOCK),
         padded(y.ravel(), (size,), 0.0).reshape(-1, _BLOCK),
+        np.resize(rows, size).reshape(-1, _BLOCK),
         strict=True,
     )
-    blocks = [run_compiled(_block_terms, loss, *pair) for pair in pairs]
+    blocks = [run_compiled(_block_terms, loss, *part) for part in parts]
     terms = np.concatenate(jax.device_get(blocks), axis=1)
     return LossTerms(*terms[:, : y.size].reshape(3, *y.shape))
 
@@ -97,7 +107,10 @@ def examine(loss: Function, y: np.ndarray) -> tuple[bool, float]:
 
     probed = np.quantile(y, np.linspace(0, 1, _PROBED_ROWS), method="nearest")
     predictions = probed if of_residual else np.resize([3.0, -3.0], _PROBED_ROWS)
-    flags = np.asarray(run_compiled(_flags_of_idle_step, loss, predictions + 1e-3 * spread, probed))
+    sampled = take(loss, np.linspace(0, len(y) - 1, _PROBED_ROWS).astype(int))
+    flags = np.asarray(
+        run_compiled(_flags_of_idle_step, sampled, predictions + 1e-3 * spread, probed)
+    )
     if (flags & Flag.LOSS_JUMPS).any():
         raise ValueError(
             f"The derivative of the loss {loss.name} jumps, and the estimators need a smooth one "

@@ -29,6 +29,7 @@ class Sample:
         counts: (m,), how many identical cases each row stands for.
         weights: (m,), the weight of one such case, above 0.
         folds: The number of folds.
+        sources: (m,), if the loss has a parameter for each row, where each row is in the table.
     """
 
     X: np.ndarray
@@ -37,6 +38,7 @@ class Sample:
     counts: np.ndarray
     weights: np.ndarray
     folds: int = 1
+    sources: np.ndarray | None = None
 
     @property
     def cases(self) -> int:
@@ -55,6 +57,7 @@ class Sample:
             offset=None if self.offset is None else self.offset[chosen],
             counts=self.counts[chosen],
             weights=self.weights[chosen],
+            sources=None if self.sources is None else self.sources[chosen],
         )
 
 
@@ -190,6 +193,7 @@ def arrange(
     outputs: int,
     seed: int,
     in_row_space: bool = True,
+    sources: np.ndarray | None = None,
 ) -> tuple[Sample, Weighting]:
     """Merge identical rows, decide what the weights mean, and assign the folds.
 
@@ -204,17 +208,18 @@ def arrange(
         seed: Seeds the folds.
         in_row_space: Whether descent runs in the row space of X, so that features beyond the
             number of rows cost nothing.
+        sources: As in `Sample`. Rows that differ in their loss are never merged.
     """
     ones = np.ones(len(y))
     given = ones if weights is None else weights
-    listed = Sample(X=X, y=y, offset=offset, counts=ones, weights=given)
-    patterns = _ranks(X, offset)
+    listed = Sample(X=X, y=y, offset=offset, counts=ones, weights=given, sources=sources)
+    patterns = _ranks(X, offset, sources)
     cell_of_row = _ranks(patterns, y)
     _, first, listings = np.unique(cell_of_row, return_index=True, return_counts=True)
     cells = dataclasses.replace(
         listed.rows(first), counts=np.bincount(cell_of_row, given), weights=np.ones(len(first))
     )
-    chance = _copies_arise_by_chance(cells, patterns[first], labels)
+    chance = sources is None and _copies_arise_by_chance(cells, patterns[first], labels)
     reading = _read_weights(weights, weighting, cells, listings, chance)
     relative = reading.kind == "relative"
     cases = len(y) if relative else cells.cases
@@ -224,7 +229,7 @@ def arrange(
     n = min(len(first), X.shape[1]) if in_row_space else X.shape[1]
     if relative:
         sample = listed.rows(np.lexsort((given, cell_of_row)))
-    elif chance or len(first) < 3:
+    elif chance or (len(first) < 3 and sources is None):
         # Holding out a whole cell would leave only the other responses of its features to train on.
         rows = min(cases, max(len(first) * 40, 4000))
         folds = fold_count(rows, n, outputs)

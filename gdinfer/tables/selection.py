@@ -61,6 +61,7 @@ class Run:
             "y": padded(objective.y, (rows,), objective.y[0]),
             "weight": padded(objective.weights, (rows,), 0.0),
             "offset": padded(objective.offset, (rows,), objective.offset[0]),
+            "index": padded(np.arange(m), (rows,), 0),
         }
         return cls(
             objective=objective,

@@ -299,7 +299,7 @@ def test_poisson_loss_predicts_counts():
         ({}, 0 * X, Y, "constant"),
         ({"loss": "hinge"}, X, Y, "one of squared"),
         ({"weighting": "cases"}, X, Y, '"auto", "counts" or "relative"'),
-        ({"loss": gi.losses.huber(np.ones(200))}, X, Y, "a parameter for each row"),
+        ({"loss": gi.losses.huber(np.ones(7))}, X, Y, "7 values for 200 rows"),
         ({}, X[:2], Y[:2], "at least 3"),
         ({"alpha": -1}, X, Y, "at least 0"),
         ({"covariance": np.eye(2)}, X, Y, "6 encoded features"),
@@ -308,3 +308,16 @@ def test_poisson_loss_predicts_counts():
 def test_bad_input(options, X, y, message):
     with pytest.raises(ValueError, match=message):
         gi.GDRegressor(**options).fit(X, y)
+
+
+@pytest.mark.slow
+def test_a_loss_keeps_its_parameter_for_each_row():
+    """Half the rows are gross outliers, which only their own small thresholds hold off."""
+    rng = np.random.default_rng(0)
+    features = rng.normal(size=(200, 3))
+    spoilt = np.arange(200) % 2 == 0
+    y = features[:, 0] + 0.3 * rng.normal(size=200) + spoilt * 20 * features[:, 1]
+    delta = np.where(spoilt, 1e-3, 5.0)
+    summary = gi.GDRegressor(loss=gi.losses.huber(delta)).fit(features, y).summary()
+    clean = sm.OLS(y[~spoilt], sm.add_constant(features[~spoilt])).fit()
+    np.testing.assert_allclose(summary.estimate, clean.params[1:], atol=clean.bse[1:].min() / 3)
