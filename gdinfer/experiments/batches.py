@@ -35,7 +35,7 @@ _MOST_ROUNDS = 16
 _BYTES_READ_PER_CALL = 2e10
 
 
-class Schedule(NamedTuple):
+class BatchPlan(NamedTuple):
     """What each device does in one compiled call.
 
     Attributes:
@@ -97,7 +97,7 @@ def _budget(memory_budget: float | None) -> float:
 
 def make_schedule(
     experiment: Experiment, share: int, batch_size: int | None, memory_budget: float | None
-) -> Schedule:
+) -> BatchPlan:
     """Divide one device's `share` of the replications, so that the last call wastes little."""
     one = replication_bytes(experiment)
     if batch_size is None:
@@ -113,7 +113,7 @@ def make_schedule(
         f"A batch of {at_once:,} replications",
         "Lower batch_size or n_samples, or keep fewer steps with record=.",
     )
-    return Schedule(at_once=at_once, rounds=rounds)
+    return BatchPlan(at_once=at_once, rounds=rounds)
 
 
 @functools.partial(jax.jit, static_argnames=("mesh", "at_once"))
@@ -142,7 +142,7 @@ def sharded_batch(
 
 
 def batches(
-    experiment: Experiment, mesh: Mesh, schedule: Schedule, total: int
+    experiment: Experiment, mesh: Mesh, schedule: BatchPlan, total: int
 ) -> Callable[[int], Batch]:
     """A function that runs the batch that starts at a given replication, out of `total`."""
     size = mesh.size * schedule.rounds * schedule.at_once

@@ -30,7 +30,7 @@ _PER_HEAD_NUMBER = 100  # particles, so that a head hardly fits their sampling n
 _BY_PARTS = {"auto": (False, True), "derivative": (False, False), "parts": (True, True)}
 
 
-class Method(NamedTuple):
+class SolverChoice(NamedTuple):
     """The choice of solver.
 
     Attributes:
@@ -51,7 +51,7 @@ def choose_method(
     debias: str | None,
     delta_method: str,
     memory: int | str | None,
-) -> Method:
+) -> SolverChoice:
     """Fill in the defaults of these arguments of `solve`, and refuse those that conflict."""
     if derivatives is not None and not isinstance(derivatives, bool | np.bool_):
         raise TypeError(f"derivatives must be True or False, but is {derivatives!r}.")
@@ -70,7 +70,7 @@ def choose_method(
             "derivatives=False or leave it out."
         )
     if derivatives:
-        return Method(derivatives=True, debias=debias or "residuals", by_parts=by_parts)
+        return SolverChoice(derivatives=True, debias=debias or "residuals", by_parts=by_parts)
 
     conflicts = {
         'debias="residuals"': debias == "residuals",
@@ -83,7 +83,7 @@ def choose_method(
                 f"{argument} belongs to the Onsager recursion, which does not run with "
                 "derivatives=False or with a design. Leave it out."
             )
-    return Method(derivatives=False, debias="held_out", by_parts=by_parts)
+    return SolverChoice(derivatives=False, debias="held_out", by_parts=by_parts)
 
 
 def known_covariance(design: Correlated | None) -> ArrayLike | None:

@@ -37,7 +37,7 @@ from gdinfer.state_evolution.information import Information, Truth, probe_respon
 from gdinfer.state_evolution.population import DebiasedLaw, History, Layout, Problem, Snapshot
 
 
-class Setting(NamedTuple):
+class ParticleSetting(NamedTuple):
     """What stands in for a data set.
 
     Attributes:
@@ -102,7 +102,7 @@ class ParticleRecord(NamedTuple):
 
 def start(
     descent: Descent,
-    setting: Setting,
+    setting: ParticleSetting,
     init: Array,
     length: int,
     memory: Memory,
@@ -157,7 +157,7 @@ def start(
 
 
 def take_step(
-    descent: Descent, setting: Setting, before: Particles, t: Array
+    descent: Descent, setting: ParticleSetting, before: Particles, t: Array
 ) -> tuple[Particles, ParticleRecord]:
     """The step of index t."""
     truth, y, ratio, key, sized = setting
@@ -273,7 +273,7 @@ def evolve(
     keys = jax.random.split(key, 5)
     recording = layout.recording
     truth = Truth.draw(model, problem.signal, keys[2], keys[3])
-    setting = Setting(
+    setting = ParticleSetting(
         truth=truth,
         y=truth.respond(truth.indices),
         ratio=problem.ratio,

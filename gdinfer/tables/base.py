@@ -33,7 +33,7 @@ from gdinfer.tables.holdout import Holdout
 from gdinfer.tables.methods import draw_conclusions
 from gdinfer.tables.objective import LossLike, Objective
 from gdinfer.tables.sample import WEIGHTINGS, Sample, Weighting, arrange
-from gdinfer.tables.setting import Setting
+from gdinfer.tables.setting import FitSetting
 from gdinfer.tables.spectrum import Spectrum
 
 NO_OFFSET = (
@@ -179,11 +179,11 @@ class GDEstimator(BaseEstimator):
             return self.loss
         return take(self.loss, sample.sources)
 
-    def _setting(self, sample: Sample, weighting: Weighting, names: list[str]) -> Setting:
+    def _setting(self, sample: Sample, weighting: Weighting, names: list[str]) -> FitSetting:
         table = Standardised.of(sample.X, sample.shares)
         if not table.varies.any():
             raise ValueError("Every column of X is constant, so there is nothing to fit.")
-        setting = Setting(
+        setting = FitSetting(
             sample=sample,
             weighting=weighting,
             table=table,
@@ -218,7 +218,7 @@ class GDEstimator(BaseEstimator):
         covariance = covariance[np.ix_(table.varies, table.varies)]
         return Correlated(covariance * len(table.unit) / np.outer(table.unit, table.unit))
 
-    def _keep(self, setting: Setting, fit: Fit) -> None:
+    def _keep(self, setting: FitSetting, fit: Fit) -> None:
         """Set the attributes of a fitted estimator."""
         table = setting.table
         objective = setting.objective

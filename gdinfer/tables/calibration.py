@@ -13,7 +13,7 @@ from gdinfer.intervals.designs import Correlated
 from gdinfer.intervals.strength import signal_strength
 from gdinfer.tables.compiling import run_compiled
 from gdinfer.tables.debiasing import Uncalibrated
-from gdinfer.tables.setting import Setting
+from gdinfer.tables.setting import FitSetting
 from gdinfer.tables.summary import Findings
 
 _LOOSEST_STRENGTH = 0.35  # the relative standard error beyond which log-odds are all but unbounded
@@ -36,7 +36,7 @@ def _logistic_strength(A: Array, y: Array, design: Correlated | None) -> tuple[A
     return found.value, found.stderr
 
 
-def _strength(setting: Setting, known_covariance: bool) -> _Strength | str:
+def _strength(setting: FitSetting, known_covariance: bool) -> _Strength | str:
     """The signal strength in the logistic model, or why there is none."""
     sample = setting.sample
     A = setting.table.A
@@ -59,7 +59,7 @@ def _strength(setting: Setting, known_covariance: bool) -> _Strength | str:
     return _Strength(value, stderr)
 
 
-def _distortion(setting: Setting, estimate: np.ndarray, strength: _Strength) -> float:
+def _distortion(setting: FitSetting, estimate: np.ndarray, strength: _Strength) -> float:
     """By how many standard errors the strength would move, were the predictor not taken as normal.
 
     `estimate` holds the slopes in the user's units, on any scale.
@@ -105,7 +105,7 @@ def _only_pvalues(found: Uncalibrated, reason: str) -> Findings:
     )
 
 
-def calibrated(setting: Setting, found: Uncalibrated) -> Findings:
+def calibrated(setting: FitSetting, found: Uncalibrated) -> Findings:
     """The findings for one output, on the best scale that the loss and the data allow."""
     findings = found.findings
     if setting.linear:

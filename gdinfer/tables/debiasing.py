@@ -21,8 +21,8 @@ from gdinfer.tables.newton import Basis, inverse
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.regression import regression_findings
 from gdinfer.tables.sandwich import UNEQUAL_NOISE, Errors, exceeds, freedom_of_squares
-from gdinfer.tables.selection import Snapshot
-from gdinfer.tables.setting import Setting
+from gdinfer.tables.selection import FittedStep
+from gdinfer.tables.setting import FitSetting
 from gdinfer.tables.summary import Findings
 
 _SIGNAL_SHOWN = 2e-4  # the p-value, over all features together, below which there is a signal
@@ -76,7 +76,7 @@ def _without_intercept(values: np.ndarray) -> np.ndarray:
     return np.r_[np.nan, values]
 
 
-def by_least_squares(setting: Setting, basis: Basis, response: np.ndarray) -> Uncalibrated:
+def by_least_squares(setting: FitSetting, basis: Basis, response: np.ndarray) -> Uncalibrated:
     """For more rows than features. It assumes nothing of their covariance."""
     weights = setting.objective.weights
     squares = Objective.of("squared", response, ("squared",), weights)
@@ -98,7 +98,7 @@ def by_least_squares(setting: Setting, basis: Basis, response: np.ndarray) -> Un
     )
 
 
-def by_random_effects(setting: Setting, responses: np.ndarray) -> list[Uncalibrated]:
+def by_random_effects(setting: FitSetting, responses: np.ndarray) -> list[Uncalibrated]:
     """For too few rows, and an unknown covariance: one result for each column of `responses`."""
     unit = setting.table.unit
     weights = setting.objective.weights
@@ -127,7 +127,7 @@ def by_random_effects(setting: Setting, responses: np.ndarray) -> list[Uncalibra
     return results
 
 
-def _covariance_findings(setting: Setting) -> Findings:
+def _covariance_findings(setting: FitSetting) -> Findings:
     if setting.independent:
         assumption = "The results rest on the features being independent, as `treatment` says."
     else:
@@ -140,7 +140,7 @@ def _one_output(path: Path) -> tuple[Array, Array, Array, Array]:
     return known.estimate, known.stderr, known.valid, path.intervals(signal_strength=1.0).valid
 
 
-def by_known_covariance(setting: Setting, step: Snapshot) -> Uncalibrated | None:
+def by_known_covariance(setting: FitSetting, step: FittedStep) -> Uncalibrated | None:
     """From the run's own debiased iterate, or None if the run's checks say that it fails."""
     assert step.path is not None
     by_step = jax.device_get(run_compiled(_one_output, step.path))
@@ -162,7 +162,7 @@ def by_known_covariance(setting: Setting, step: Snapshot) -> Uncalibrated | None
 
 
 def _allow_unequal_noise(
-    setting: Setting, findings: Findings, stderr: np.ndarray, held_out: np.ndarray
+    setting: FitSetting, findings: Findings, stderr: np.ndarray, held_out: np.ndarray
 ) -> None:
     """Add robust errors. A debiased coefficient's error is near Σᵢ sensitivityᵢ·scoreᵢ."""
     sensitivity = setting.table.A
@@ -181,7 +181,7 @@ def _allow_unequal_noise(
         findings.unequal = UNEQUAL_NOISE
 
 
-def classes_by_known_covariance(setting: Setting, step: Snapshot) -> Findings | None:
+def classes_by_known_covariance(setting: FitSetting, step: FittedStep) -> Findings | None:
     """The run's own test of each feature against all classes, or None if its checks fail."""
     assert step.path is not None
     pvalues = np.asarray(run_compiled(Path.feature_pvalues, step.path))[step.row]

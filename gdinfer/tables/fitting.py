@@ -9,7 +9,7 @@ import numpy as np
 from gdinfer.tables.objective import Objective
 from gdinfer.tables.preconditioning import Preconditioned
 from gdinfer.tables.selection import Curve, Run, follow
-from gdinfer.tables.setting import Setting
+from gdinfer.tables.setting import FitSetting
 
 _SCALE_ROUNDS = 12
 
@@ -44,7 +44,7 @@ def _stable(objective: Objective, attempt: Callable[[], Curve | None]) -> Curve:
     )
 
 
-def _risk_stderr(setting: Setting, held_out: np.ndarray) -> float:
+def _risk_stderr(setting: FitSetting, held_out: np.ndarray) -> float:
     counts = setting.sample.counts
     weights = setting.sample.weights / np.average(setting.sample.weights, weights=counts)
     losses = weights * setting.objective.terms(held_out).loss
@@ -52,7 +52,7 @@ def _risk_stderr(setting: Setting, held_out: np.ndarray) -> float:
     return float(np.sqrt(np.average(deviations**2, weights=counts) / (counts.sum() - 1)))
 
 
-def fit_path(setting: Setting, alphas: Sequence[float], l1_ratio: float, max_steps: int) -> Fit:
+def fit_path(setting: FitSetting, alphas: Sequence[float], l1_ratio: float, max_steps: int) -> Fit:
     """Fit by descent. A robust objective is left with the scale of its held-out residuals."""
     objective = setting.objective
     folds = setting.sample.folds

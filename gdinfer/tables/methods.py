@@ -10,8 +10,8 @@ from gdinfer.tables.debiasing import Uncalibrated
 from gdinfer.tables.likelihood import Likelihood, likelihood_findings
 from gdinfer.tables.newton import Basis
 from gdinfer.tables.regression import regression_findings
-from gdinfer.tables.selection import Curve, Snapshot
-from gdinfer.tables.setting import Setting
+from gdinfer.tables.selection import Curve, FittedStep
+from gdinfer.tables.setting import FitSetting
 from gdinfer.tables.summary import Findings
 
 _LEAST_CLASS = 20  # cases, for a test that rests on a normal approximation in every class
@@ -25,11 +25,11 @@ def _nothing(reason: str) -> Findings:
     return Findings(reasons=[f"No intervals are given: {reason}"])
 
 
-def _basis(setting: Setting) -> Basis:
+def _basis(setting: FitSetting) -> Basis:
     return Basis.of(setting.table, setting.spectrum, setting.sample.counts)
 
 
-def _by_regression(setting: Setting, best: Snapshot) -> Findings:
+def _by_regression(setting: FitSetting, best: FittedStep) -> Findings:
     table = setting.table
     rounding = float(np.minimum(table.rounding, 1e-9) @ np.abs(best.coefficients)) / 16
     predictions = table.A @ best.coefficients + best.intercept
@@ -46,7 +46,7 @@ def _one_column_separates(A: np.ndarray, positive: np.ndarray) -> bool:
     return bool(((ones.min(0) >= others.max(0)) | (ones.max(0) <= others.min(0))).any())
 
 
-def _by_likelihood(setting: Setting) -> Findings | None:
+def _by_likelihood(setting: FitSetting) -> Findings | None:
     """None if the classes are separable. Debiasing then still finds the direction."""
     sample = setting.sample
     y = sample.y[:, None]
@@ -70,7 +70,7 @@ def _by_likelihood(setting: Setting) -> Findings | None:
     return dataclasses.replace(findings, identified=basis.identified)
 
 
-def _obstacle(setting: Setting) -> str:
+def _obstacle(setting: FitSetting) -> str:
     """Why a model that is not linear cannot be debiased, or ""."""
     sample = setting.sample
     if setting.linear:
@@ -92,14 +92,14 @@ def _obstacle(setting: Setting) -> str:
     return ""
 
 
-def _too_many_log_odds(setting: Setting) -> str:
+def _too_many_log_odds(setting: FitSetting) -> str:
     limit = f"need {setting.rows_for_likelihood:,.0f} rows"
     if setting.sample.cases >= setting.rows_for_likelihood:
         limit = "take too long to estimate"
     return f"{setting.coefficients:,} log-odds {limit}. Merge classes, or keep fewer features."
 
 
-def _from_working_responses(setting: Setting, step: Snapshot) -> list[Uncalibrated]:
+def _from_working_responses(setting: FitSetting, step: FittedStep) -> list[Uncalibrated]:
     """One result for each working response, or none if the loss has no curvature."""
     responses = debiasing.working_responses(setting.objective, step.held_out)
     if responses is None:
@@ -140,14 +140,14 @@ def _for_several_classes(results: list[Uncalibrated]) -> Findings:
     return findings
 
 
-def _by_covariance(setting: Setting, step: Snapshot) -> Findings | None:
+def _by_covariance(setting: FitSetting, step: FittedStep) -> Findings | None:
     if setting.objective.outputs > 1:
         return debiasing.classes_by_known_covariance(setting, step)
     found = debiasing.by_known_covariance(setting, step)
     return None if found is None else calibrated(setting, found)
 
 
-def _by_debiasing(setting: Setting, step: Snapshot) -> Findings:
+def _by_debiasing(setting: FitSetting, step: FittedStep) -> Findings:
     """Without any assumption on the features' covariance."""
     results = _from_working_responses(setting, step)
     if not results:
@@ -163,7 +163,7 @@ def _typical_stderr(findings: Findings) -> float:
     return float(np.median(findings.classical.stderr[1:]))
 
 
-def _findings(setting: Setting, curve: Curve) -> Findings:
+def _findings(setting: FitSetting, curve: Curve) -> Findings:
     if setting.tall and (setting.labels or setting.poisson):
         findings = _by_likelihood(setting)
         if findings is not None:
@@ -190,7 +190,7 @@ def _findings(setting: Setting, curve: Curve) -> Findings:
     return findings
 
 
-def _lone_cases(setting: Setting) -> np.ndarray:
+def _lone_cases(setting: FitSetting) -> np.ndarray:
     """Which columns have one value in all cases but one."""
     A = setting.table.A
     counts = setting.sample.counts
@@ -198,7 +198,7 @@ def _lone_cases(setting: Setting) -> np.ndarray:
     return np.maximum(*sharing) == setting.sample.cases - 1
 
 
-def draw_conclusions(setting: Setting, curve: Curve) -> Findings:
+def draw_conclusions(setting: FitSetting, curve: Curve) -> Findings:
     """Run the inference that the table allows, with an entry for the intercept and each feature."""
     table = setting.table
     findings = _findings(setting, curve)

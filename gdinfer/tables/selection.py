@@ -144,7 +144,7 @@ def _advance(
 
 
 @dataclasses.dataclass
-class Snapshot:
+class FittedStep:
     """One step of a run, without the padding.
 
     Attributes:
@@ -162,7 +162,7 @@ class Snapshot:
     row: int
 
     @classmethod
-    def of(cls, run: Run, steps: _Steps, row: int) -> "Snapshot":
+    def of(cls, run: Run, steps: _Steps, row: int) -> "FittedStep":
         m, n = run.coordinates.design.shape
         return cls(
             coefficients=run.coordinates.expand(np.asarray(steps.iterates)[row, :n].copy()),
@@ -186,8 +186,8 @@ class Curve:
     """
 
     risk: np.ndarray
-    best: Snapshot
-    for_inference: Snapshot
+    best: FittedStep
+    for_inference: FittedStep
     falling: bool
     approach: State | None
 
@@ -259,14 +259,14 @@ def follow(
         if not np.isfinite(risk).all() or (rose and resume is None):
             return None
         if risk.argmin() >= first:
-            best = Snapshot.of(run, steps, int(risk.argmin()) - first)
+            best = FittedStep.of(run, steps, int(risk.argmin()) - first)
             # Going on from before the best step keeps the choice of stopping early, unless that
             # step is still far off.
             far_off = run.objective.robust and risk[first] >= 2 * risk.min()
             approach = state if far_off else before
         inference_row = _inference_step(risk, labels) - first
         if inference_row >= 0:
-            for_inference = Snapshot.of(run, steps, inference_row)
+            for_inference = FittedStep.of(run, steps, inference_row)
         if len(risk) > _STRETCH and len(risk) % _STRETCH == 0 and not still_falling(risk):
             break
     return Curve(

@@ -15,7 +15,7 @@ _MOST_WORK = 1e11  # rows × coefficients², per step of Newton's method with se
 
 
 @dataclasses.dataclass
-class Setting:
+class FitSetting:
     """What the fit and the inference share.
 
     Attributes:

@@ -10,9 +10,7 @@ from tests.support import data
 
 @pytest.mark.parametrize("folds", [4, 37])
 def test_equals_refitting(folds, monkeypatch):
-    monkeypatch.setattr(
-        engine, "_CHUNK_ENTRIES", 1
-    )  # so that 37 folds take three uneven chunks
+    monkeypatch.setattr(engine, "_CHUNK_ENTRIES", 1)  # so that 37 folds take three uneven chunks
     A, y, init = data("logistic", 37, 20)
     descent = gi.Descent(gi.losses.logistic(), steps=5, step_size=0.5, prox=gi.prox.l1(0.1))
     expected = np.empty((5, 37))
