@@ -1,5 +1,6 @@
 """Settings for the tests and the doctests."""
 
+import collections
 import os
 import pathlib
 from collections.abc import Iterator
@@ -23,7 +24,15 @@ def pytest_addoption(parser: pytest.Parser) -> None:
     parser.addoption("--slow", action="store_true", help="also run the slow tier")
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(config: pytest.Config, items: list[pytest.Item]) -> None:
+    cases: collections.Counter[str] = collections.Counter()
+    for item in items:
+        test = item.nodeid.partition("[")[0]
+        cases[test] += 1
+        quick = item.get_closest_marker("quick_cases")
+        if quick is not None and cases[test] > quick.args[0]:
+            item.add_marker(pytest.mark.slow)
     if config.getoption("--slow"):
         return
     config.hook.pytest_deselected(items=[item for item in items if item.get_closest_marker("slow")])

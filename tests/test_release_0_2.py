@@ -16,6 +16,7 @@ A, Y = MODEL.sample(KEY, SIGNAL, M)
 DESCENT = gi.Descent(gi.losses.pseudo_huber(), steps=T, step_size=0.1)
 
 
+@pytest.mark.slow
 def test_stepping_and_saved_states(tmp_path):
     whole = gi.infer(DESCENT, A, Y, memory=9, record=3, progress=False, patience=None)
     state = gi.start(DESCENT, A, Y, init=None, weights=None, design=None, key=KEY, memory=9)

@@ -46,6 +46,7 @@ def test_stored_path_still_gives_its_intervals():
     )
 
 
+@pytest.mark.slow
 def test_a_batch_of_version_one_serves_as_a_new_one_does():
     old, new = gi.load(FIXTURES / "paths-v1.npz"), write_v1.paths()
     np.testing.assert_array_equal(old.targets["y"], write_v1.data()[1])
@@ -107,6 +108,7 @@ def test_each_kind_of_state_goes_on_to_the_same_numbers(file):
     assert_same(path, expected, 1e-9)
 
 
+@pytest.mark.slow
 def test_a_stored_state_goes_on_as_it_did():
     path = write_v2.second_half(gi.load(FIXTURES / "state-v2.npz"))
     assert path.steps[-1] == 24 and np.isfinite(path.debiased).all()
@@ -115,6 +117,7 @@ def test_a_stored_state_goes_on_as_it_did():
     )  # the slots' tables are in float32
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_numbers(tmp_path):
     file = tmp_path / "state.npz"
     with worker.started("run", tmp_path) as process:

@@ -109,6 +109,7 @@ def test_a_correlation_that_does_no_harm_keeps_the_risk_and_loses_the_intervals(
         assert not path.intervals(bias=1).valid.any()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("design", [None, gi.Correlated(probes=M)], ids=["default", "correlated"])
 def test_rows_of_unequal_length(design):
     descent = SQUARED if design is None else dataclasses.replace(SQUARED, steps=8)

@@ -118,6 +118,7 @@ def test_iterates_and_intercept_are_those_of_a_plain_loop(optimizer):
     np.testing.assert_allclose(path.intercepts[-1], parameters[1][0], atol=1e-9)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("optimizer", "message"),
     [

@@ -22,6 +22,7 @@ def descent(loss=None, steps=6, **options):
     return gi.Descent(loss or gi.losses.squared(), steps=steps, **options)
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("options", "message"),
     [
@@ -54,6 +55,7 @@ def test_traced_runs_report_through_valid():
         path.best_step()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dtype", [np.float32, slow(np.float64)])
 def test_kinks_are_accepted(dtype):
     own = descent(lambda p, y: optax.huber_loss(p, y), prox=gi.prox.scad(0.3))
@@ -89,6 +91,7 @@ def test_wrong_derivative_of_a_prox_at_zero_is_mended():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("step_size", [0.7, 1e30])
 def test_divergence(step_size):
     rates = np.r_[[0.2] * 4, [step_size] * 26]

@@ -73,6 +73,7 @@ def test_metrics_and_samples_multiply_at_full_precision():
         assert products and all("HIGHEST" in line for line in products)
 
 
+@pytest.mark.slow
 def test_divergence_is_recorded(capsys):
     with pytest.warns(gi.InferenceWarning, match="10 of 10 replications"):
         study = worker.study(

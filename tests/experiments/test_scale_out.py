@@ -20,6 +20,7 @@ def reference():
     return worker.study(batch_size=1)
 
 
+@pytest.mark.slow
 def test_batch_size_changes_nothing(reference):
     assert_same(worker.study(batch_size=4), reference, 1e-9)
 

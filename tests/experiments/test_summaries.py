@@ -152,6 +152,7 @@ def test_a_spectral_start_follows_the_truth():
     assert_mean(study.coverage[valid], 0.95, 1 / n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [

@@ -68,6 +68,7 @@ DIALECTS = {
 }
 
 
+@pytest.mark.quick_cases(3)
 @pytest.mark.parametrize("dialect", DIALECTS)
 def test_clean_tables_come_back_unchanged(dialect, read):
     rng = np.random.default_rng(seed(list(DIALECTS).index(dialect)))

@@ -279,6 +279,7 @@ def test_a_total_is_found_past_a_row_whose_name_is_like_one(read):
     assert list(table.target) == Y
 
 
+@pytest.mark.quick_cases(2)
 @pytest.mark.parametrize("rate", [0.01, 0.03, 0.1])
 @pytest.mark.parametrize("label", [None, "Total Recall", "All Saints"])
 def test_rare_features_lose_no_row(rate, label, read):

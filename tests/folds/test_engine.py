@@ -86,6 +86,7 @@ def test_each_labelled_fold_has_its_own_head(tmp_path):
         assert np.isfinite(path.feature_pvalues()).all()
 
 
+@pytest.mark.slow
 def test_a_run_in_saved_pieces_equals_the_run_in_one(tmp_path):
     def lion(steps):
         return gi.Descent(

@@ -53,6 +53,7 @@ def test_folds_with_a_known_covariance():
     assert not found.random_effects
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("options", [{"folds": 3}, {"debias": "held_out"}])
 def test_the_squared_loss_with_an_unknown_covariance_gives_least_squares(options):
     descent = gi.Descent(gi.losses.squared(), steps=3, step_size=0.1, intercept=True)
@@ -63,6 +64,7 @@ def test_the_squared_loss_with_an_unknown_covariance_gives_least_squares(options
         np.testing.assert_allclose(bounds, expected.conf_int()[1:])
 
 
+@pytest.mark.slow
 def test_several_outputs_are_tested_even_where_their_curvature_is_singular():
     def loss(outputs, target):
         return (outputs[0] - target) ** 2 / 2 + outputs[1] * jnp.sin(target)

@@ -16,9 +16,10 @@ def descent_of(steps):
     return gi.Descent(gi.losses.squared(), steps=steps, step_size=np.linspace(0.1, 0.2, steps))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("steps", "record"),
-    [(150, None), *(pytest.param(*case, marks=pytest.mark.slow) for case in [(7, 3), (700, 9)])],
+    [(150, None), (7, 3), (700, 9)],
 )
 def test_parts_equal_one_scan(steps, record):
     def run(A):

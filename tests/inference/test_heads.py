@@ -178,6 +178,7 @@ def gain_loss(prediction, target, head):
 ADAMW = optax.chain(optax.clip_by_global_norm(1.0), optax.adamw(0.05, weight_decay=0.1))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("folds", ENGINES)
 def test_the_rates_scale_an_optimisers_update(folds):
     @jax.jit

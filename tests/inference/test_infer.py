@@ -16,6 +16,7 @@ SQUARED = gi.Descent(gi.losses.squared(), steps=8, step_size=0.2)
 A, Y, SIGNAL = data()
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize("momentum", [0.0, 0.6, "nesterov"])
 @pytest.mark.parametrize(
     ("kind", "loss", "prox", "reference"),
@@ -51,6 +52,7 @@ def test_converges_to_scikit_learn(kind, loss, prox, reference, momentum):
     np.testing.assert_allclose(path.intercepts[-1], fitted.intercept_, atol=1e-7)
 
 
+@pytest.mark.slow
 def test_a_mask_spares_the_intercept_from_weight_decay():
     optimizer = optax.chain(optax.add_decayed_weights(1.5, mask=(True, False)), optax.sgd(0.1))
     path = gi.infer(
@@ -59,6 +61,7 @@ def test_a_mask_spares_the_intercept_from_weight_decay():
     np.testing.assert_allclose(path.intercepts[-1], Ridge(1.5).fit(A, Y + 3).intercept_, atol=1e-6)
 
 
+@pytest.mark.slow
 def test_integer_responses_can_index():
     cuts, grades = jnp.array([-30.0, -1, 1, 30]), np.digitize(Y, [-1, 1])
 
@@ -78,6 +81,7 @@ def test_integer_responses_can_index():
     np.testing.assert_allclose(indexed.risk, looked_up.risk)
 
 
+@pytest.mark.slow
 def test_minibatches_ignore_data_drawn_from_the_same_key():
     key, descent = (
         jax.random.key(0),
@@ -89,6 +93,7 @@ def test_minibatches_ignore_data_drawn_from_the_same_key():
     assert np.abs(path.gradients).max() < margin(3) * 1000**0.5
 
 
+@pytest.mark.slow
 def test_jit_and_vmap():
     def run(step_size, strength, A, y):
         return gi.infer(
@@ -130,6 +135,7 @@ def test_new_values_compile_nothing():
     assert first and not second
 
 
+@pytest.mark.slow
 def test_a_users_loss_is_traced_once_for_new_parameters():
     loss = jax.tree_util.Partial(
         lambda scale, prediction, target: scale * (prediction - target) ** 2, 0.5
@@ -146,6 +152,7 @@ def test_a_users_loss_is_traced_once_for_new_parameters():
         np.testing.assert_allclose(path.risk, 2 * scale * gi.infer(SQUARED, A, Y).risk)
 
 
+@pytest.mark.slow
 def test_forgiving_input():
     y = np.round(Y)
     expected = gi.infer(SQUARED, A, y)

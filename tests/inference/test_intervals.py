@@ -85,6 +85,7 @@ def test_no_signal_is_said():
     assert np.isfinite(found.pvalue).all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_noise_is_seldom_taken_for_a_signal_even_once_it_is_fitted():
     descent = gi.Descent(gi.losses.squared(), steps=40, step_size=0.2, momentum=0.8)
@@ -99,6 +100,7 @@ def test_noise_is_seldom_taken_for_a_signal_even_once_it_is_fitted():
     assert found[1000:, -1].all()
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_decreasing_link_takes_its_sign_from_the_user_or_the_model():
     model = gi.models.single_index(lambda index: -2 * jnp.tanh(index), gi.models.normal(0.3))

@@ -16,6 +16,7 @@ A, Y, _ = data(m=60, n=50)
 HUBER = gi.losses.pseudo_huber()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("steps", [23, pytest.param(530, marks=pytest.mark.slow)])
 def test_record_keeps_every_kth_step_and_the_last(steps):
     descent = gi.Descent(HUBER, steps=steps, step_size=np.linspace(0.3, 0.1, steps))

@@ -28,6 +28,7 @@ def test_one_bit_closed_form():
     np.testing.assert_allclose(tabulated.value, np.sqrt(q / (1 - q)), rtol=3.3 * 2**-8)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "intercept", "design"),
     [
@@ -54,6 +55,7 @@ def test_estimate_and_its_error(model, intercept, design):
     assert low < 99 * found.value.var(ddof=1) / np.mean(found.stderr**2) < high
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("model", "y", "message"),
     [
@@ -88,6 +90,7 @@ def test_models_and_labels_that_cannot_serve(model, message):
         gi.signal_strength(model, *M.logistic().sample(KEY, SIGNAL, 900))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:In .* could not be estimated")
 @pytest.mark.usefixtures("optimised")
 def test_intervals_where_the_mle_does_not_exist():

@@ -46,6 +46,7 @@ def assert_literal(path, literal, tolerance=1e-9):
         )
 
 
+@pytest.mark.quick_cases(4)
 @pytest.mark.parametrize(
     ("name", "penalty", "batches"),
     [
@@ -76,6 +77,7 @@ def test_equals_algorithm_one(name, penalty, batches):
     )
 
 
+@pytest.mark.slow
 def test_several_tiles_in_both_precisions():
     A, y, _ = data("logistic")
     descent = gi.Descent(gi.losses.logistic(), steps=70, step_size=0.3, prox=gi.prox.l1(0.2))
@@ -88,6 +90,7 @@ def test_several_tiles_in_both_precisions():
     assert_literal(single, literal, 1e-3)
 
 
+@pytest.mark.slow
 def test_loss_and_prox_that_change_with_step_and_row():
     A, y, _ = data()
     trust = np.linspace(0.5, 1.5, 60)
@@ -116,6 +119,7 @@ def test_loss_and_prox_that_change_with_step_and_row():
     assert_literal(path, literal)
 
 
+@pytest.mark.slow
 def test_parameter_per_row():
     A, y, _ = data()
     delta = np.linspace(0.5, 2, 60)
@@ -169,6 +173,7 @@ def _adam(state, move, t):
     return (mu, first, second), mu, mu
 
 
+@pytest.mark.quick_cases(1)
 @pytest.mark.parametrize(
     ("options", "start", "update"),
     [

@@ -27,6 +27,7 @@ FAMILIES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FAMILIES)
 def test_default_memory_is_close_to_exact(name):
     kind, loss, options = FAMILIES[name]
@@ -42,6 +43,7 @@ def test_default_memory_is_close_to_exact(name):
         assert np.linalg.norm(found - expected) < 0.02 * np.linalg.norm(expected), matrix
 
 
+@pytest.mark.slow
 def test_ten_thousand_steps_of_least_squares():
     A, y, _ = data(m=30, n=25)
     path = gi.infer(gi.Descent(L.squared(), steps=10_000, step_size=0.3), A, y, record=10)
@@ -62,6 +64,7 @@ def test_slots_are_exact_until_they_run_out():
         np.testing.assert_allclose(found, expected, atol=1e-9, err_msg=name)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("kind", "loss", "step_size"), [("logistic", L.logistic(), 1), ("linear", L.squared(), 0.2)]
 )
@@ -74,6 +77,7 @@ def test_too_few_slots_are_flagged_before_they_matter(kind, loss, step_size):
     assert error[path.valid].max() < 0.01 < error.max()
 
 
+@pytest.mark.slow
 def test_under_vmap_and_with_correlated_features():
     A, y, _ = data(m=60, n=30)
     A = A @ np.linalg.cholesky(oracles.autoregressive(30)).T

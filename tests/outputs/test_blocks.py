@@ -53,6 +53,7 @@ def test_group_prox_momentum_and_intercept(sparse):
     assert_close(gi.infer(sparse[0], A, Y, init=INIT), sparse[1])
 
 
+@pytest.mark.slow
 def test_a_run_in_pieces(sparse):
     descent, expected = sparse
     state, record = gi.step(descent, gi.start(descent, A, Y, init=INIT, memory=12), A, Y)
@@ -63,6 +64,7 @@ def test_a_run_in_pieces(sparse):
     )
 
 
+@pytest.mark.slow
 def test_entrywise_prox_and_minibatches():
     weights = np.random.default_rng(2).random((10, 60)) < 0.7
     descent = gi.Descent(
@@ -72,6 +74,7 @@ def test_entrywise_prox_and_minibatches():
     assert_close(gi.infer(descent, A, Y, init=INIT, weights=weights), expected)
 
 
+@pytest.mark.slow
 def test_one_output_with_momentum_and_two_classes_as_logistic():
     labels, options = (
         np.minimum(Y, 1),
@@ -114,6 +117,7 @@ def layer_loss(hidden, target, head):
     return (head(hidden) - target) ** 2 / 2
 
 
+@pytest.mark.slow
 def test_a_head_with_a_function_among_its_leaves():
     descent = gi.Descent(
         layer_loss, outputs=2, head=Layer(HEAD, jnp.tanh), steps=10, step_size=ETAS, momentum=0.3
@@ -154,6 +158,7 @@ def test_validation_on_a_mesh_with_explicit_axes():
         assert found.best_step() == expected.best_step()
 
 
+@pytest.mark.slow
 def test_adam_moves_a_head_and_intercepts_as_optax_does():
     def loss(hidden, target, head):
         return (jnp.tanh(hidden) @ head["w"] + head["b"] - target) ** 2 / 2
@@ -179,6 +184,7 @@ def test_adam_moves_a_head_and_intercepts_as_optax_does():
         np.testing.assert_allclose(ours[-1], theirs, atol=1e-10)
 
 
+@pytest.mark.slow
 def test_slots_against_exact():
     A, y, _ = blocks.classes(m=200, n=100)
     descent = gi.Descent(

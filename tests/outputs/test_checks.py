@@ -36,6 +36,7 @@ def layers(kernel):
     )
 
 
+@pytest.mark.slow
 def test_a_start_that_leaves_units_identical():
     path = gi.infer(layers(np.eye(2)), A, RESPONSE, init=0 * INIT)
     with pytest.warns(gi.InferenceWarning, match="cannot tell them apart.*small random values"):

@@ -34,6 +34,7 @@ def experiment(descent, model, key, init=None, design=None):
     return path, (A[:M], y[:M]), path.risk - truth, truth
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "design", [None, gi.Correlated(COVARIANCE), gi.Correlated()], ids=["iid", "known", "unknown"]
 )
@@ -68,6 +69,7 @@ def test_three_classes(design):
     assert_mean(strength.intercept[valid], model.intercept, FINITE)
 
 
+@pytest.mark.slow
 @pytest.mark.usefixtures("optimised")
 def test_a_network_with_a_trained_head():
     def loss(hidden, target, head):
@@ -98,6 +100,7 @@ def mixed_squares(prediction, target):
     return ((prediction @ MIXING - target) ** 2).sum() / 2
 
 
+@pytest.mark.slow
 def test_unknown_covariance_gives_least_squares_and_hotellings_test():
     rng = np.random.default_rng(0)
     A = rng.normal(size=(40, 8)) @ np.linalg.cholesky(COVARIANCE[:8, :8]).T / 8**0.5

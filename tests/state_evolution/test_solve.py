@@ -44,6 +44,7 @@ def test_draws_have_the_predicted_moments(least_squares):
     np.testing.assert_allclose(np.sqrt(np.diag(omega @ t.cov_w @ omega.T)), t.sigma, rtol=1e-3)
 
 
+@pytest.mark.slow
 def test_divergence_is_reported():
     with pytest.warns(gi.InferenceWarning, match="diverged.*is safe"):
         theory = solve(

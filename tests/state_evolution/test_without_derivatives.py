@@ -31,6 +31,7 @@ def svm():
     return lazy(SVM, SIGNS, signal=ONES, ratio=2, metrics=ERROR, record=10)
 
 
+@pytest.mark.slow
 def test_hinge_reaches_the_published_misclassification(svm):
     """The value is that of the solver in SPOC-group/RAF."""
     assert not svm.flags.any()

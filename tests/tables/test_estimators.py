@@ -242,6 +242,7 @@ def test_alpha_is_on_scikit_learns_scale():
     np.testing.assert_allclose(path.iterates[-1, :6] / 6**0.5, peer.coef_, atol=1e-8)
 
 
+@pytest.mark.slow
 def test_chooses_among_alphas():
     risks = {alpha: gi.GDRegressor(alpha=alpha).fit(X, Y).risk_.min() for alpha in (1.0, 0.01, 0.3)}
     fitted = gi.GDRegressor(alpha=list(risks)).fit(X, Y)
@@ -260,6 +261,7 @@ def test_pipeline_in_a_grid_search():
     }
 
 
+@pytest.mark.slow
 def test_loss_as_a_function():
     own = gi.GDRegressor(lambda prediction, target: 7 * (prediction - target) ** 2).fit(X, Y)
     assert_least_squares(own.summary(), X, Y)

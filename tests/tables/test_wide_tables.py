@@ -206,6 +206,7 @@ def test_features_that_only_look_independent_get_least_squares():
     assert [row.estimate, row.stderr] == pytest.approx([*within.params, *within.bse])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("noise", "method"), [(0.02, "least squares"), (20, "debiased descent")])
 def test_known_independence_is_used_where_it_narrows_the_intervals(noise, method):
     rng = np.random.default_rng(0)
