@@ -100,7 +100,7 @@ def with_automatic_sharding(function: Callable[..., PyTree], *arguments: PyTree)
     On a mesh with explicit axes, every operation would otherwise have to state its own.
     """
     ambient = jax.sharding.get_abstract_mesh()
-    tracers = [leaf for leaf in jax.tree.leaves(arguments) if traced(leaf)]
+    tracers = [leaf for leaf in jax.tree.leaves(arguments) if isinstance(leaf, jax.core.Tracer)]
     for mesh in (ambient, *(jax.typeof(leaf).sharding.mesh for leaf in tracers)):
         if AxisType.Explicit in mesh.axis_types:
             with jax.sharding.use_abstract_mesh(mesh):
