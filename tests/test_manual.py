@@ -18,6 +18,7 @@ PAGES = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_snippets_run_without_warnings(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)

@@ -28,6 +28,7 @@ def test_converged_least_squares_has_the_known_variance():
     )  # terms of order 1/n
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlated", [False, True])
 def test_covers_where_the_standard_error_over_rows_does_not(correlated):
     # Few steps: the interval is right to first order, and near interpolation so small a problem has
@@ -53,6 +54,7 @@ def test_covers_where_the_standard_error_over_rows_does_not(correlated):
     assert np.mean(np.abs(found.estimate - truth) < 1.96 * naive) < 0.95 - noise
 
 
+@pytest.mark.slow
 def test_the_default_step_is_the_metrics_best():
     A, y, _ = data("logistic", 120, 100)
     descent, metric = (

@@ -44,6 +44,7 @@ def test_thirty_steps_and_thirty_more_are_sixty(options, memory, design):
     np.testing.assert_allclose(second.rho, whole.rho[30:, 30:], atol=1e-9)
 
 
+@pytest.mark.slow
 def test_an_eager_loop_and_a_scan_of_step_equal_infer():
     descent = gi.Descent(HUBER, steps=20, step_size=0.2, prox=gi.prox.l1(0.1))
     path, state = gi.infer(descent, A, Y, memory=15), gi.start(descent, A, Y, memory=15)
