@@ -105,7 +105,8 @@ def test_each_kind_of_state_goes_on_to_the_same_numbers(file):
     path = states.second_half(kind, gi.load(file))
     expected = gi.load(file.with_name(file.name.replace("state", "resumed")))
     assert np.isfinite(path.debiased).all()
-    assert_same(path, expected, 1e-9)
+    # A merge divides two int32 lengths, which JAX does in float32, and its releases round apart.
+    assert_same(path, expected, 1e-6)
 
 
 @pytest.mark.slow
