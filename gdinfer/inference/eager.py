@@ -32,6 +32,7 @@ from gdinfer.inference.stopping import has_stalled
 from gdinfer.inference.tape import KeptSteps, Tape, between_runs, path_of, taped_step
 from gdinfer.onsager.memory import EXACT_STEPS
 
+_LONG = 500  # steps
 _MOST_ENTRIES = 64  # of the tape, in one part
 _MOST_NUMBERS = 2**22  # entries × outputs × (m + n), in one part
 _TILE = 16  # steps, to a multiple of which a short exact memory is rounded up
@@ -43,6 +44,13 @@ class Pacing(NamedTuple):
     recording: Recording
     progress: bool | None = False
     patience: int | None = None
+
+    def bar(self) -> tqdm:
+        """By default only a long run has one, in a terminal or notebook, after two seconds."""
+        steps = self.recording.steps
+        if self.progress is None and steps >= _LONG:
+            return tqdm(total=steps, unit="step", disable=None, delay=2)
+        return tqdm(total=steps, unit="step", disable=not self.progress)
 
     @property
     def interval(self) -> int:
@@ -173,7 +181,7 @@ def go_on(descent: Descent, data: Data, state: State, pacing: Pacing) -> tuple[S
 
 
 def _in_parts(descent: Descent, data: Data, first: State, pacing: Pacing) -> tuple[State, Path]:
-    recording, progress, patience = pacing
+    recording, _, patience = pacing
     steps, every = recording
     kept_steps = KeptSteps.of(recording, _room_for(recording.kept))
     numbers_per_entry = (descent.outputs or 1) * sum(data.A.shape)
@@ -182,13 +190,7 @@ def _in_parts(descent: Descent, data: Data, first: State, pacing: Pacing) -> tup
     state = first
     tape = None
     done = 0
-    bar = tqdm(
-        total=steps,
-        unit="step",
-        disable=None if progress is None else not progress,
-        delay=2 if progress is None else 0,
-    )
-    with bar:
+    with pacing.bar() as bar:
         while done < steps:
             place = done // every
             end = min((place + entries) * every, (done // interval + 1) * interval, steps)
