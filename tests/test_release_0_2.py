@@ -84,5 +84,5 @@ def test_studies_and_tables(tmp_path):
     assert gi.GDClassifier().fit(frame, classes).predict_proba(frame).shape == (M, 3)
     frame.assign(y=counts).to_csv(tmp_path / "table.csv", index=False)
     table = gi.read_table(tmp_path / "table.csv", "y", drop=["c"])
-    pd.testing.assert_frame_equal(table.features, frame[["a", "b"]])
+    pd.testing.assert_frame_equal(table.features.reset_index(drop=True), frame[["a", "b"]])
     np.testing.assert_array_equal(table.target, counts)

@@ -90,6 +90,7 @@ def infer(
         approximate: Has no effect; see `memory`.
 
     Example:
+        >>> import jax
         >>> import gdinfer as gi
         >>> A, y = gi.models.linear().sample(jax.random.key(0), np.ones(100), 150)
         >>> path = infer(gi.Descent(gi.losses.squared(), steps=20, step_size=0.2), A, y)
@@ -134,6 +135,7 @@ def start(
     not change the state's shape.
 
     Example:
+        >>> import jax
         >>> import gdinfer as gi
         >>> A, y = gi.models.linear().sample(jax.random.key(0), np.ones(100), 150)
         >>> descent = gi.Descent(gi.losses.squared(), steps=20, step_size=0.2)
