@@ -76,7 +76,7 @@ def later_calls() -> Iterator[list[str]]:
         calls = []
         for case in cases:
             calls += [case.floor(A, y), partial(gi.infer, case.descent(), A, y)]
-        times = np.reshape(race(*calls, rounds=9 if m < 2000 else 2), (-1, 2))
+        times = np.reshape(race(*calls, rounds=5 if m < 2000 else 1), (-1, 2))
         for case, (floor, ours) in zip(cases, times, strict=True):
             yield _row(f"{case}, {m} × {n}", floor, ours)
 
@@ -95,7 +95,7 @@ def _time_first_calls(loss: str, steps: int) -> list[float]:
 
 
 def first_calls() -> Iterator[list[str]]:
-    for case in (Case("logistic", 50), Case("own logistic", 50), Case("own logistic", 500)):
+    for case in (Case("logistic", 50), Case("own logistic", 50)):
         command = [sys.executable, "-m", "benchmarks.speed", case.loss, str(case.steps)]
         times = [json.loads(subprocess.check_output(command)) for _ in range(3)]
         floor, first, compiling, compiling_again = np.median(times, axis=0)
@@ -115,7 +115,7 @@ def engines() -> Iterator[list[str]]:
         partial(run, folds=10),
         partial(run, folds=20),
         partial(run, folds=10, design=gi.Correlated()),
-        rounds=4,
+        rounds=3,
     )
     (probes,) = race(partial(run, design=gi.Correlated()), rounds=1)
     yield _row("the recursion, over plain descent", floor, recursion)
