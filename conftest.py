@@ -15,6 +15,8 @@ import pytest
 if jax.__version__.startswith("0.10."):
     _FLAGS = "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
     os.environ.setdefault("XLA_FLAGS", _FLAGS)
+# Workers inherit this. OpenBLAS's threads spin while they wait, which stalls parallel workers.
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_disable_most_optimizations", True)
 matplotlib.use("Agg")

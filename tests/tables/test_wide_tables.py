@@ -99,7 +99,7 @@ def test_a_strong_effect_is_not_pinned_on_one_of_its_copies(with_copies):
     assert summary.group_pvalue[["x0", "x1"]].min() < 1e-20
     assert (summary.group_pvalue[["x2", "x3", "x6"]] < 1e-20).all()
     assert (summary.pvalue[:4] > 0.05).all()
-    assert summary.pvalue["x6"] == summary.group_pvalue["x6"]
+    np.testing.assert_allclose(summary.pvalue["x6"], summary.group_pvalue["x6"], rtol=1e-10)
     with pytest.raises(ValueError, match="no robust errors"):
         with_copies.summary(errors="robust")
 
