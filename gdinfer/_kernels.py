@@ -153,3 +153,21 @@ def by_unit(array: Array, outputs: int | None) -> Array:
 def pasted(small: Array, large: Array) -> Array:
     """`large` with `small` written into its first corner."""
     return jax.lax.dynamic_update_slice(large, small.astype(large.dtype), (0,) * large.ndim)
+
+
+@jax.custom_jvp
+@jax.custom_batching.sequential_vmap
+def large_eigh(matrix: Array) -> tuple[Array, Array]:
+    """The eigenvalues and eigenvectors of a symmetric matrix; under `vmap`, of one at a time.
+
+    On a CPU, jaxlib spreads a batch of large decompositions over XLA's threads, and waits for them
+    in one of those threads. Two such batches at once can take all threads, and then hang.
+    """
+    values, vectors = jnp.linalg.eigh(matrix)
+    return values, vectors
+
+
+@large_eigh.defjvp
+def _large_eigh_jvp(primals: tuple[Array], tangents: tuple[Array]) -> tuple[PyTree, PyTree]:
+    """`sequential_vmap` has no reverse derivative."""
+    return jax.jvp(lambda matrix: tuple(jnp.linalg.eigh(matrix)), primals, tangents)

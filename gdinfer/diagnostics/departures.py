@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdinfer._flags import Flag
-from gdinfer._kernels import quotient
+from gdinfer._kernels import large_eigh, quotient
 from gdinfer._types import PyTree
 from gdinfer.descent.description import Descent
 from gdinfer.descent.rows import row_losses
@@ -61,7 +61,7 @@ def _ridge_complements(A: Array) -> tuple[Array, Array]:
         (penalties, m), 1 − h_i; and (penalties,), the mean of the squared eigenvalues of I − H.
     """
     m, n = A.shape
-    eigenvalues, vectors = jnp.linalg.eigh(A @ A.T if m <= n else A.T @ A)
+    eigenvalues, vectors = large_eigh(A @ A.T if m <= n else A.T @ A)
     eigenvalues = jnp.maximum(eigenvalues, 0)
     relative = np.geomspace(10, float(jnp.finfo(A.dtype).eps) ** 0.7, _PENALTIES).astype(A.dtype)
     penalties = eigenvalues[-1] * relative[:, None]

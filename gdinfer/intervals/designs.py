@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 
 from gdinfer._arguments import count, numeric, require_finite, traced
+from gdinfer._kernels import large_eigh
 from gdinfer._types import Numeric
 
 
@@ -133,7 +134,7 @@ class ColumnSpace(NamedTuple):
         gram = centred.T @ centred
         varies = jnp.diag(gram) > (100 * eps) ** 2 * jnp.einsum("ij,ij->j", A, A)
         inverse_norms = jnp.where(varies, jax.lax.rsqrt(jnp.diag(gram)), 0)
-        values, vectors = jnp.linalg.eigh(inverse_norms[:, None] * gram * inverse_norms[None])
+        values, vectors = large_eigh(inverse_norms[:, None] * gram * inverse_norms[None])
         kept = values > values[-1] * eps * (10 + len(values) ** 0.5)
         inverse_roots = jnp.where(kept, jax.lax.rsqrt(values), 0)
         solver = inverse_norms[:, None] * vectors * inverse_roots[None]

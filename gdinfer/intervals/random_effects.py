@@ -18,7 +18,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._kernels import quotient
+from gdinfer._kernels import large_eigh, quotient
 
 # The values of λ that are tried, in units of the mean eigenvalue of AAᵀ.
 _NOISE_RATIOS = np.logspace(-4, 4, 161)
@@ -68,7 +68,7 @@ class RandomEffects(NamedTuple):
             return matrix - jnp.outer(normal, normal @ matrix)
 
         contrasts = reflected(A - A.mean(0, keepdims=True))[1:]
-        eigenvalues, vectors = jnp.linalg.eigh(contrasts @ contrasts.T)
+        eigenvalues, vectors = large_eigh(contrasts @ contrasts.T)
         return cls(
             basis=reflected(jnp.pad(vectors, ((1, 0), (0, 0)))),
             eigenvalues=jnp.maximum(eigenvalues, 0),

@@ -8,6 +8,7 @@ import pytest
 import statsmodels.api as sm
 
 import gdinfer as gi
+from gdinfer._kernels import large_eigh
 from tests import oracles
 from tests.support import assert_calibrated, assert_mean, covered, data, margin, seed
 
@@ -178,3 +179,17 @@ def test_no_curvature_leaves_the_risk_unresolved():
 def test_bad_covariance(covariance, message):
     with pytest.raises(ValueError, match=message):
         gi.Correlated(covariance)
+
+
+def test_a_batch_of_designs_is_decomposed_one_at_a_time():
+    """Two batched decompositions at once can hang jaxlib's threads."""
+
+    def largest(matrix):
+        return large_eigh(matrix)[0][-1]
+
+    matrices = np.stack([oracles.autoregressive(5, r) for r in (0.2, 0.5, 0.8)])
+    program = jax.jit(jax.vmap(largest)).lower(matrices).as_text()
+    assert 'num_batch_dims = "0"' in program and 'num_batch_dims = "1"' not in program
+    values, vectors = np.linalg.eigh(matrices)
+    np.testing.assert_allclose(jax.vmap(largest)(matrices), values[:, -1])
+    np.testing.assert_allclose(jax.grad(largest)(matrices[0]), np.outer(*2 * [vectors[0, :, -1]]))
