@@ -85,7 +85,7 @@ def assert_same(left, right, tolerance=0.0):
     """Two results agree in every field."""
     assert jax.tree.structure(left) == jax.tree.structure(right)
     for field in dataclasses.fields(left):
-        if isinstance(getattr(left, field.name), str):
+        if field.metadata.get("static"):
             assert getattr(left, field.name) == getattr(right, field.name)
             continue
         for a, b in zip(
