@@ -33,6 +33,7 @@ from gdinfer.tables.holdout import Holdout
 from gdinfer.tables.methods import draw_conclusions
 from gdinfer.tables.objective import LossLike, Objective
 from gdinfer.tables.sample import WEIGHTINGS, Sample, Weighting, arrange
+from gdinfer.tables.selectors import select_by_feature_importances
 from gdinfer.tables.setting import FitSetting
 from gdinfer.tables.spectrum import Spectrum
 
@@ -339,3 +340,12 @@ class GDEstimator(BaseEstimator):
         tags.input_tags.sparse = True
         tags.input_tags.categorical = True
         return tags
+
+
+def _has_indicators(estimator: object) -> bool:
+    """Whether this is one of our estimators, fitted to a table with text."""
+    is_fitted = isinstance(estimator, GDEstimator) and hasattr(estimator, "coef_")
+    return is_fitted and bool(vars(estimator)["_encoder"].levels)
+
+
+select_by_feature_importances(_has_indicators)

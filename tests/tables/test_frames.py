@@ -6,6 +6,7 @@ import polars as pl
 import pyarrow as pa
 import pytest
 from sklearn.feature_selection import SelectFromModel
+from sklearn.linear_model import LinearRegression
 from sklearn.pipeline import make_pipeline
 from sklearn.utils import get_tags
 
@@ -138,14 +139,18 @@ def test_selectors_choose_among_the_columns(fitted):
     assert fitted.feature_importances_[:2] == pytest.approx(
         [np.ptp([0, *fitted.coef_[:2]]), abs(fitted.coef_[2])]
     )
-    # By default a selector reads coef_, which has an entry per indicator. That must not pass.
-    with pytest.raises((IndexError, ValueError)):
-        SelectFromModel(gi.GDRegressor()).fit_transform(FRAME, Y)
-    selector = SelectFromModel(gi.GDRegressor(), importance_getter="feature_importances_")
-    pipeline = make_pipeline(selector, gi.GDRegressor()).fit(FRAME, Y)
+    by_indicator = SelectFromModel(fitted, prefit=True, importance_getter="coef_")
+    assert len(by_indicator.get_support()) == len(fitted.coef_) > FRAME.shape[1]
+    pipeline = make_pipeline(SelectFromModel(gi.GDRegressor()), gi.GDRegressor()).fit(FRAME, Y)
     assert list(pipeline[0].get_feature_names_out()) == ["shop", "a"]
     direct = gi.GDRegressor().fit(FRAME[["shop", "a"]], Y)
     np.testing.assert_allclose(pipeline.predict(FRAME), direct.predict(FRAME[["shop", "a"]]))
+
+
+def test_selectors_still_read_the_coefficients_of_other_estimators():
+    X = np.random.default_rng(0).normal(size=(20, 3))
+    selector = SelectFromModel(LinearRegression()).fit(X, X @ [0, 5, 1])
+    assert selector.get_support().tolist() == [False, True, False]
 
 
 def test_tags():
