@@ -21,7 +21,7 @@ class Flag(enum.IntFlag):
         CORRELATED: The entries of A are too far from independent for intervals. The risk holds,
             unless another flag says that it does not.
         UNEQUAL_ROWS: The rows differ enough in length or leverage to spoil the risk.
-        SMALL_BATCH: The minibatch has too few rows for the default intervals. The risk still holds.
+        SMALL_BATCH: Set with FLAT where a minibatch of too few rows is the cause.
         FLAT: The mean curvature is not clearly positive, in some direction. The risk still holds.
         KINK: Autodiff is wrong at an exact 0. Derivatives were taken next to it, so all holds.
         WRONG_COVARIANCE: A does not match the covariance that was given. The risk still holds.

@@ -14,6 +14,8 @@ from gdinfer._flags import CAUSES, ERRORS, UNSTABLE, Flag
 _PACKAGE = str(pathlib.Path(__file__).parent)
 _ALL = -1
 _MOST_RUNS = 5  # of steps that a message lists
+# Flags that are set with a more general one, whose message they replace.
+_EXPLAINS = {Flag.OPTIMIZER_JUMPS: Flag.UPDATE_JUMPS, Flag.SMALL_BATCH: Flag.FLAT}
 
 
 class InferenceWarning(UserWarning):
@@ -37,7 +39,8 @@ def steps_text(mask: ArrayLike, steps: ArrayLike | None = None) -> str:
 def describe(flags: ArrayLike, steps: ArrayLike | None = None, among: int = _ALL) -> list[str]:
     """One sentence for each distinct cause that is flagged, of those `among` some flags."""
     flags = np.asarray(flags)
-    flags = np.where(flags & Flag.OPTIMIZER_JUMPS, flags & ~Flag.UPDATE_JUMPS.value, flags)
+    for particular, general in _EXPLAINS.items():
+        flags = np.where(flags & particular, flags & ~general.value, flags)
     masks = {CAUSES[flag]: flags & flag != 0 for flag in Flag if (flags & flag & among).any()}
     return [f"At {steps_text(mask, steps)}: {cause}" for cause, mask in masks.items()]
 

@@ -6,6 +6,7 @@ import numpy as np
 import optax
 import pandas as pd
 import pytest
+from sklearn.feature_selection import SelectFromModel
 
 import gdinfer as gi
 
@@ -86,3 +87,22 @@ def test_studies_and_tables(tmp_path):
     table = gi.read_table(tmp_path / "table.csv", "y", drop=["c"])
     pd.testing.assert_frame_equal(table.features.reset_index(drop=True), frame[["a", "b"]])
     np.testing.assert_array_equal(table.target, counts)
+
+
+@pytest.mark.slow
+def test_a_selector_takes_a_table_with_text():
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame({"noise": rng.normal(size=M), "shop": rng.choice(list("abcd"), M)})
+    y = 3.0 * (frame.shop == "c") + rng.normal(size=M)
+    selector = SelectFromModel(gi.GDRegressor()).fit(frame, y)
+    assert selector.get_feature_names_out().tolist() == ["shop"]
+    assert selector.estimator_.coef_.shape == (4,)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::gdinfer.InferenceWarning")
+def test_an_empty_batch_is_flagged_as_flat():
+    weights = np.ones((T, M))
+    weights[2] = 0
+    path = gi.infer(DESCENT, A, Y, weights=weights)
+    assert np.flatnonzero(path.flags & gi.Flag.FLAT).tolist() == [2]

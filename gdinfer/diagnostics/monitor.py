@@ -271,7 +271,7 @@ def _passing_flags(descent: Descent, info: StepInfo) -> Array:
         flat = is_flat(derivatives.curvature)
     flags = raised(flat, Flag.FLAT)
     if info.held_out is not None and info.uses_residuals:
-        flags = jnp.where(flat & _is_small_batch(info), Flag.SMALL_BATCH.value, flags)
+        flags |= raised(flat & _is_small_batch(info), Flag.SMALL_BATCH)
     if (descent.outputs or 1) == 1:
         return flags
     same = identical_units(info.transition.before.learner.iterate.coefficients, derivatives.slope)
