@@ -13,7 +13,7 @@ import numpy as np
 from jax import Array, lax
 
 from gdinfer._flags import Flag
-from gdinfer._kernels import large_eigh, quotient
+from gdinfer._kernels import average, large_eigh, quotient
 from gdinfer._types import PyTree
 from gdinfer.descent.description import Descent
 from gdinfer.descent.rows import row_losses
@@ -98,7 +98,7 @@ class Departures(NamedTuple):
         A = lax.stop_gradient(A)
         m, n = A.shape
         lengths = jnp.einsum("ij,ij->i", A, A)
-        scale = lengths.mean()
+        scale = average(lengths)  # With `mean`, XLA would store the squares of A.
         factors = quotient(lengths, scale)
         stderr = jnp.sqrt(jnp.minimum(factors.var(), 3 / n) / m)
         by_chance = jnp.maximum(_DEVIATIONS * stderr, 1.5 / m)  # Standardising can take off 1/m.

@@ -86,15 +86,20 @@ def noisy_intervals(info: StepInfo, found: OnsagerFinding, flat: Array) -> Array
     """
     term = info.onsager_term
     slope, curvature, _ = info.transition.derivatives
-    if found.correction_draws is None or term is None or curvature is None:
+    error = found.correction_error
+    if error is None or term is None or curvature is None:
         return raised(False, Flag.NOISY_INTERVALS)
     # By how much the row of most negative curvature feeds a change of its prediction back to it.
     leverage = jnp.sqrt(quotient(jnp.vdot(term, term), jnp.vdot(slope, slope)))
     gain = -jnp.diagonal(curvature).min() * leverage
-    variance = jnp.diag(found.scores @ found.scores.T) / len(info.change)
-    noise = jnp.sqrt(quotient((found.correction_draws**2).mean((0, 2)), variance).max())
-    amplified = (gain > _Amplification.of(found).gain) & (noise > _SADDLE_NOISE)
-    return raised(~flat & amplified, Flag.NOISY_INTERVALS)
+    amplifies = ~flat & (gain > _Amplification.of(found).gain)
+
+    def is_noisy() -> Array:
+        variance = jnp.diag(found.scores @ found.scores.T) / len(info.change)
+        return jnp.sqrt(quotient(error.mean_square(), variance).max()) > _SADDLE_NOISE
+
+    noisy = jax.lax.cond(amplifies, is_noisy, lambda: jnp.array(False))
+    return raised(noisy, Flag.NOISY_INTERVALS)
 
 
 def coarse_memory(descent: Descent, info: StepInfo, found: OnsagerFinding) -> Array:

@@ -3,6 +3,7 @@
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from gdinfer._functions import Function
@@ -57,6 +58,27 @@ class Mean(NamedTuple):
     draws: Array | None = None
 
 
+class CorrectionError(NamedTuple):
+    """Draws of the sampling error of AᵀR, kept as two factors since most steps need less than all.
+
+    Attributes:
+        rows: (draws, k, slots · k), draws of the row of τ̃⁻¹δτ̃.
+        sums: (slots · k, n), the sums of AᵀR, which those rows multiply.
+    """
+
+    rows: Array
+    sums: Array
+
+    def mean_square(self) -> Array:
+        """(k,), over the draws and the coordinates."""
+        return ((self.rows @ self.sums) ** 2).mean((0, 2))
+
+    def along(self, vectors: Array) -> Array:
+        """(draws, k), the mean over the coordinates of each output's error times its (k, n) row."""
+        projected = self.sums @ vectors.T / vectors.shape[1]
+        return jnp.einsum("pia,ai->pi", self.rows, projected)
+
+
 class Discarded(NamedTuple):
     """What merging two blocks of slots changed.
 
@@ -83,7 +105,7 @@ class OnsagerFinding(NamedTuple):
         jumped: Whether the optimiser's update jumped.
         discarded: What a merge at this step changed, or None with an exact memory.
         correction: (k, n), AᵀR. None on particles.
-        correction_draws: (draws, k, n), draws of its sampling error, where those are followed.
+        correction_error: Its sampling error, where that is followed.
         overflowed: Whether the step lies past the end of an exact memory.
         divided_by: Where ρ̃ is found by dividing by a mean curvature, its (k, k, m) terms.
     """
@@ -96,7 +118,7 @@ class OnsagerFinding(NamedTuple):
     jumped: Array
     discarded: Discarded | None
     correction: Array | None = None
-    correction_draws: Array | None = None
+    correction_error: CorrectionError | None = None
     overflowed: Array | bool = False
     divided_by: Array | None = None
 

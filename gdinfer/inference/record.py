@@ -94,8 +94,8 @@ def _head(descent: Descent, leaves: HeadLeaves) -> PyTree:
 
 def _energy_noise(info: StepInfo, estimates: Array) -> Array:
     """(k,), the error that the sampling noise of τ̃ gives the energy of the (k, n) estimates."""
-    if info.onsager is None or info.onsager.correction_draws is None or not info.uses_residuals:
+    if info.onsager is None or info.onsager.correction_error is None or not info.uses_residuals:
         return jnp.zeros(len(estimates), estimates.dtype)
-    draws, estimates = jax.lax.stop_gradient((info.onsager.correction_draws, estimates))
-    changes = 2 * (draws * estimates[None]).mean(2)
+    error, estimates = jax.lax.stop_gradient((info.onsager.correction_error, estimates))
+    changes = 2 * error.along(estimates)
     return jnp.sqrt((changes**2).mean(0))

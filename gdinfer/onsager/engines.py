@@ -9,11 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from gdinfer._kernels import by_output, by_unit
+from gdinfer._kernels import as_matrix, by_output, by_unit
 from gdinfer.descent.description import Descent
 from gdinfer.descent.inputs import Data
 from gdinfer.descent.step import Position, Transition
-from gdinfer.engine.findings import Finding, HeldOut, Mean, OnsagerFinding
+from gdinfer.engine.findings import CorrectionError, Finding, HeldOut, Mean, OnsagerFinding
 from gdinfer.engine.interface import Engine
 from gdinfer.onsager.errors import TauErrors, may_be_noisy
 from gdinfer.onsager.linearisation import (
@@ -211,8 +211,10 @@ class RecursionEngine(OnsagerEngine):
 
         if errors is not None:
             errors, relative, rho_tilde = errors.extend(slot, tau_tilde, rho_point, rho_tilde)
-            correction_draws = contract(relative, past.solved.sums[1])
-            found = found._replace(rho_tilde=rho_tilde, correction_draws=correction_draws)
+            error = CorrectionError(
+                rows=relative.reshape(*relative.shape[:2], -1), sums=as_matrix(past.solved.sums[1])
+            )
+            found = found._replace(rho_tilde=rho_tilde, correction_error=error)
         engine = dataclasses.replace(
             self, past=past, twins=twins, recursion=recursion, errors=errors
         )

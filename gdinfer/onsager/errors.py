@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from gdinfer._kernels import pseudo_inverse, put
+from gdinfer._kernels import pseudo_inverse, put, stored
 from gdinfer.descent.description import Descent
 from gdinfer.engine.findings import Mean
 from gdinfer.onsager.slots import Merge
@@ -65,11 +65,12 @@ class TauErrors(NamedTuple):
         draws = _draws(tau_tilde).astype(dtype).swapaxes(0, 1)
 
         inverse = pseudo_inverse(jnp.where(here, tau, 0).sum(1))
-        from_earlier = contract(jnp.where(here, 0, tau), self.sums[:, :, _SOLVED])
+        # The products take the whole table, since a part of it would have to be copied first.
+        from_earlier = contract(jnp.where(here, 0, tau), self.sums)[:, _SOLVED]
         solved = jnp.tensordot(inverse, draws - from_earlier, 1)
         times_rho = contract(draws, put(self.sums[:, :, _RHO], slot, point))
-        sums = put(self.sums, slot, jnp.concatenate([solved, times_rho, point[:, None]], 1))
-        added = contract(rho_tilde.value.astype(dtype), sums[:, :, _TIMES_RHO])
+        sums = stored(self.sums, slot, jnp.concatenate([solved, times_rho, point[:, None]], 1))
+        added = contract(rho_tilde.value.astype(dtype), sums)[:, _TIMES_RHO]
 
         def by_draw(array: Array) -> Array:
             return array.swapaxes(0, 1).astype(rho_point.dtype)
