@@ -35,7 +35,7 @@ from gdinfer.onsager.memory import EXACT_STEPS
 _LONG = 500  # steps
 _MOST_ENTRIES = 64  # of the tape, in one part
 _MOST_NUMBERS = 2**22  # entries × outputs × (m + n), in one part
-_TILE = 16  # steps, to a multiple of which a short exact memory is rounded up
+_TILE = 16  # steps, to a multiple of which a large exact memory is rounded up
 
 
 class Pacing(NamedTuple):
@@ -71,6 +71,14 @@ def _room_for(length: int) -> int:
     while room < length:
         room *= 2
     return room
+
+
+def _exact_slots(descent: Descent, data: Data) -> int:
+    """One size for all short runs, unless the unused slots would cost more than compiling again."""
+    numbers_per_slot = (descent.outputs or 1) ** 2 * sum(data.A.shape)
+    if numbers_per_slot * EXACT_STEPS <= _MOST_NUMBERS:
+        return EXACT_STEPS
+    return _TILE * -(-descent.steps // _TILE)
 
 
 def _padded(descent: Descent, data: Data) -> tuple[Descent, Data]:
@@ -165,7 +173,7 @@ def from_start(descent: Descent, data: Data, method: Method, pacing: Pacing) -> 
     """A whole run."""
     memory = method.memory
     if memory is not None and memory.exact and memory.size <= EXACT_STEPS:
-        size = _TILE * -(-descent.steps // _TILE)
+        size = _exact_slots(descent, data)
         method = dataclasses.replace(method, memory=memory._replace(size=size))
     descent, data = _padded(descent, data)
     state = _started(descent, data, method, _room_for(pacing.recording.kept))
