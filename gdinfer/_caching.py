@@ -13,6 +13,7 @@ from typing import TypeVar, cast
 import jax
 
 Compiled = TypeVar("Compiled", bound=Callable[..., object])
+CompilerOptions = dict[str, bool | int | str]
 
 _MOST_OBJECTS = 2000  # A closure may hold a whole data set, which is not worth searching.
 
@@ -61,7 +62,7 @@ def _static_parts(structure: jax.tree_util.PyTreeDef) -> list[object]:
 def jit(
     function: Compiled,
     static_argnums: tuple[int, ...] = (),
-    compiler_options: dict[str, bool] | None = None,
+    compiler_options: CompilerOptions | None = None,
     holder: int = 0,
 ) -> Compiled:
     """`jax.jit` for positional arguments, which caches no call with a tracer in a user's function.

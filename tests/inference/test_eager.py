@@ -30,11 +30,23 @@ def test_parts_equal_one_scan(steps, record):
 
 
 def test_a_few_more_steps_do_not_trace_the_step_again(monkeypatch):
-    shorter = gi.infer(descent_of(50), A, Y)
+    shorter = gi.infer(descent_of(10), A, Y)
     monkeypatch.setattr(eager, "taped_step", None)
     longer = gi.infer(descent_of(55), A, Y)
     assert longer.tau.shape == (55, 55) and longer.steps.tolist() == list(range(1, 56))
     assert longer.risk[0] == shorter.risk[0]
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("optimised")
+def test_long_sums_keep_their_accuracy_in_float32():
+    """A million similar losses, added one by one, would lose several digits."""
+    rng = np.random.default_rng(0)
+    tall = (rng.normal(size=(1_000_000, 2)) / 2**0.5).astype(np.float32)
+    y = np.full(len(tall), 1.3, np.float32)
+    path = gi.infer(gi.Descent(gi.losses.squared(), steps=1, step_size=1e-7), tall, y)
+    residuals = tall.astype(float) @ np.asarray(path.iterates[0], float) - y
+    np.testing.assert_allclose(path.train_loss[0], np.mean(residuals**2) / 2, rtol=1e-5)
 
 
 @pytest.mark.slow
