@@ -57,7 +57,9 @@ def _white_normals(key: Array, variables: int, samples: int, dtype: DTypeLike) -
     draws = jax.random.normal(key, (variables, samples), dtype)
     draws -= draws.mean(1, keepdims=True)
     factor = jnp.linalg.cholesky(draws @ draws.T / samples)
-    return jax.scipy.linalg.solve_triangular(factor, draws, lower=True).T
+    # Solving for all draws would wake the threads of BLAS, which then spin on the cores of XLA.
+    whiten = jax.scipy.linalg.solve_triangular(factor, jnp.eye(variables, dtype=dtype), lower=True)
+    return (whiten @ draws).T
 
 
 class FreshRows(NamedTuple):
