@@ -13,6 +13,8 @@ from jax.typing import ArrayLike
 
 from gdinfer._types import PyTree
 
+_WORTH_A_KERNEL = 2**13  # numbers
+
 
 def finite_or_zero(array: Array) -> Array:
     return jnp.where(jnp.isfinite(array), array, 0)
@@ -106,6 +108,25 @@ def when(
         condition, recast, lambda same: (same, otherwise), jax.tree.map(as_matrix, carry)
     )
     return shaped(after), result
+
+
+def unfused(function: Callable[..., Array], index: Array, *arrays: Array) -> Array:
+    """`function(*arrays)`, as a kernel that on a CPU takes in no operation before or after it.
+
+    XLA there repeats cheap operations inside each of their users, and inside the write to a table
+    they are not vectorised. It removes `optimization_barrier` first, but fuses nothing across a
+    conditional. `index` is any that is never negative, and whose value the compiler cannot know.
+    """
+
+    if max(array.size for array in arrays) < _WORTH_A_KERNEL:
+        return function(*arrays)
+    function = jax.jit(function, inline=True)  # So that it is traced once.
+    result = jax.eval_shape(function, *arrays)
+
+    def in_conditional(*arrays: Array) -> Array:
+        return jax.lax.cond(index >= 0, function, lambda *_: jnp.zeros_like(result), *arrays)
+
+    return jax.lax.platform_dependent(*arrays, cpu=in_conditional, default=function)
 
 
 def average(array: Array) -> Array:

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax import Array
 from jax.typing import DTypeLike
 
-from gdinfer._kernels import each_times, stored
+from gdinfer._kernels import each_times, stored, unfused
 from gdinfer.engine.findings import Mean
 from gdinfer.onsager.slots import Merge
 from gdinfer.onsager.tables import contract, impulse, mean_over_units, with_slots
@@ -91,7 +91,12 @@ class ForwardSamples(NamedTuple):
         dtype = self.table.dtype
         chex.assert_shape([ell, rho_tilde], [(k, k, None), (k, size, k)])
         fed_back = contract(rho_tilde.astype(dtype), self.table)
-        response = _times(ell[..., :units], impulse(slot, size, k, dtype)[..., None] + fed_back)
+        fresh = impulse(slot, size, k, dtype)[..., None]
+
+        def respond(ell: Array, fresh: Array, fed_back: Array) -> Array:
+            return _times(ell, fresh + fed_back)
+
+        response = unfused(respond, slot, ell[..., :units].astype(dtype), fresh, fed_back)
         after = self._replace(table=stored(self.table, slot, response))
         return after, mean_over_units(response, draws, ell.dtype)
 
@@ -132,10 +137,14 @@ class ForwardCoordinates(NamedTuple):
         chex.assert_shape([jacobian, tau], [(components, k + components, None), (k, size, k)])
         table = stored(self.table, slot, self.present[:k])
         fresh = weight.astype(dtype) * impulse(slot, size, k, dtype)[..., None]
-        move = fresh + contract(tau.astype(dtype), table)
+        fed_back = contract(tau.astype(dtype), table)
         if units == 1:
             jacobian = jacobian.mean(-1, keepdims=True)
-        present = _times(jacobian[:, :k], move) + _times(jacobian[:, k:], self.present)
+
+        def respond(jacobian: Array, fresh: Array, fed_back: Array, present: Array) -> Array:
+            return _times(jacobian[:, :k], fresh + fed_back) + _times(jacobian[:, k:], present)
+
+        present = unfused(respond, slot, jacobian.astype(dtype), fresh, fed_back, self.present)
         after = self._replace(table=table, present=present)
         return after, mean_over_units(present[iterate], draws, tau.dtype)
 
