@@ -4,6 +4,7 @@ import importlib.metadata
 import os
 import pathlib
 import platform
+import re
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import Any
@@ -47,6 +48,15 @@ def race(*calls: Callable[[], Any], rounds: int = 15) -> list[float]:
     """
     times = [[once(call) for call in calls] for _ in range(rounds + 1)]
     return np.quantile(times[1:], 0.25, axis=0).tolist()
+
+
+def peak_bytes() -> int:
+    """This process's peak RAM so far, on Linux.
+
+    The portable `ru_maxrss` would report the parent's peak, which a child inherits.
+    """
+    status = pathlib.Path("/proc/self/status").read_text()
+    return 1024 * int(re.findall(r"VmHWM:\s*(\d+) kB", status)[0])
 
 
 def table(title: str, header: Sequence[str], rows: Iterable[Sequence[Any]]) -> None:

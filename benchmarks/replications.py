@@ -1,7 +1,5 @@
 """What a replication costs, and peak RAM by the number of replications."""
 
-import pathlib
-import re
 import subprocess
 import sys
 from collections.abc import Callable, Iterator
@@ -10,7 +8,7 @@ from functools import partial
 import jax
 
 import gdinfer as gi
-from benchmarks.common import ms, race, table
+from benchmarks.common import ms, peak_bytes, race, table
 from gdinfer.experiments.paper import DESIGNS, signal_and_init
 
 KEY = jax.random.key(0)
@@ -58,15 +56,15 @@ def cost(number: int = 12) -> Iterator[list[str]]:
         yield [design, ms(drawing), ms(inferring), ms(whole), f"{ratio:.2f}×"]
 
 
-def peak_kibibytes(replications: int) -> int:
+def peak_of_study(replications: int) -> int:
     command = [sys.executable, "-m", "benchmarks.replications", str(replications)]
     return int(subprocess.check_output(command))
 
 
 def peaks() -> Iterator[list[str]]:
-    found = {replications: peak_kibibytes(replications) for replications in (100, 1000)}
+    found = {replications: peak_of_study(replications) for replications in (100, 1000)}
     for replications, peak in found.items():
-        yield [str(replications), f"{peak / 1024:.0f} MiB", f"{peak / found[100]:.2f}×"]
+        yield [str(replications), f"{peak / 2**20:.0f} MiB", f"{peak / found[100]:.2f}×"]
 
 
 def main() -> None:
@@ -77,5 +75,4 @@ def main() -> None:
 
 if __name__ == "__main__":
     study(int(sys.argv[1]), "rademacher")
-    # Linux only. The portable ru_maxrss would report the parent's peak, which a child inherits.
-    print(re.findall(r"VmHWM:\s*(\d+)", pathlib.Path("/proc/self/status").read_text())[0])
+    print(peak_bytes())

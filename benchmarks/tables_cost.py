@@ -2,8 +2,6 @@
 
 import concurrent.futures
 import multiprocessing
-import resource
-import sys
 import time
 import warnings
 from collections.abc import Callable
@@ -11,15 +9,14 @@ from collections.abc import Callable
 import numpy as np
 
 import gdinfer as gi
-from benchmarks.common import table
+from benchmarks.common import peak_bytes, table
 
 Measurement = tuple[str, float, float]
 
 
 def _measured(label: str) -> Measurement:
     """This process's peak RAM in bytes, and its CPU seconds, so far."""
-    unit = 1 if sys.platform == "darwin" else 1024
-    return label, resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * unit, time.process_time()
+    return label, peak_bytes(), time.process_time()
 
 
 def many_classes() -> list[Measurement]:
