@@ -12,6 +12,7 @@ An axis over slots is one of two kinds, and products always pair one with the ot
 - *sums*: the block's sum of some quantity, weighted by the polynomial times the step size.
 """
 
+import math
 from typing import NamedTuple
 
 import chex
@@ -19,7 +20,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.typing import DTypeLike
 
-from gdinfer._kernels import as_matrix, put, unfused
+from gdinfer._kernels import as_matrix, put
 
 BLOCK = 3
 
@@ -41,12 +42,11 @@ class Merge(NamedTuple):
     for_sums: Array
     roots: Array
 
-    def _both(self, array: Array, axis: int) -> Array:
-        """The six old slots along this axis."""
+    def _both(self, array: Array, axis: int, width: int = 1) -> Array:
+        """The six old slots, each of which takes `width` entries along the axis."""
+        size = BLOCK * width
         parts = [
-            lax.dynamic_slice_in_dim(
-                array, BLOCK * block, BLOCK, axis, allow_negative_indices=False
-            )
+            lax.dynamic_slice_in_dim(array, size * block, size, axis, allow_negative_indices=False)
             for block in (self.kept, self.freed)
         ]
         return jnp.concatenate(parts, axis)
@@ -55,25 +55,17 @@ class Merge(NamedTuple):
         """Gather the old slots, multiply them by `matrix`, and write the new ones back.
 
         All of it happens on a table's `as_matrix` view, the only form that XLA updates in place.
+
+        The product must stay a matrix product. Spelt out term by term it is quicker, but XLA can
+        then fuse it into the write to the same array, which gives wrong numbers inside a scan.
         """
         view = as_matrix(array) if axis in (0, 2) else array
         along = axis if view.ndim == array.ndim else axis // 2
         width = view.shape[along] // array.shape[axis]
-        other_axes = [i for i in range(view.ndim + 1) if i != along]
-
-        def product(view: Array, matrix: Array, kept: Array, freed: Array) -> Array:
-            """Spelt out, it reads the old slots in place. A matrix product would copy them."""
-            slots = [BLOCK * block + place for block in (kept, freed) for place in range(BLOCK)]
-            terms = []
-            for slot, weights in zip(slots, matrix, strict=True):
-                old = lax.dynamic_slice_in_dim(
-                    view, slot * width, width, along, allow_negative_indices=False
-                )
-                terms.append(jnp.expand_dims(weights, other_axes) * jnp.expand_dims(old, along))
-            new = sum(terms[1:], terms[0])
-            return new.reshape(*view.shape[:along], -1, *view.shape[along + 1 :])
-
-        new = unfused(product, self.kept, view, matrix.astype(view.dtype), self.kept, self.freed)
+        leading = math.prod(view.shape[:along])
+        old = self._both(view, along, width).reshape(leading, 2 * BLOCK, -1)
+        new = jnp.broadcast_to(matrix.T.astype(old.dtype), (leading, BLOCK, 2 * BLOCK)) @ old
+        new = new.reshape(*view.shape[:along], -1, *view.shape[along + 1 :])
 
         def written(target: Array, block: Array, entries: Array) -> Array:
             return lax.dynamic_update_slice_in_dim(
