@@ -111,13 +111,18 @@ def when(
 
 
 def unfused(function: Callable[..., Array], index: Array, *arrays: Array) -> Array:
-    """`function(*arrays)`, as a kernel that on a CPU takes in no operation before or after it.
+    """`function(*arrays)`, which on a CPU is not fused with the operations around it.
 
-    XLA there repeats cheap operations inside each of their users, and inside the write to a table
-    they are not vectorised. It removes `optimization_barrier` first, but fuses nothing across a
-    conditional. `index` is any that is never negative, and whose value the compiler cannot know.
+    XLA's CPU compiler copies a cheap operation into each operation that uses its result, and a
+    copy inside the write to a table is not vectorised. `optimization_barrier` does not help, since
+    it is removed before fusion. Nothing is fused across a conditional, so `function` runs in one
+    whose condition always holds.
+
+    Args:
+        function: The computation to keep apart.
+        index: Any traced integer that is never negative. The condition is `index >= 0`.
+        *arrays: The arguments of `function`. If all are small, it is simply called.
     """
-
     if max(array.size for array in arrays) < _WORTH_A_KERNEL:
         return function(*arrays)
     function = jax.jit(function, inline=True)  # So that it is traced once.

@@ -44,22 +44,3 @@ def test_a_run_does_not_depend_on_which_kernels_are_unfused(monkeypatch):
         return jax.jit(gi.infer, static_argnames="memory")(descent, A, y, memory=15)
 
     assert_same(run(0), run(np.inf), 1e-9)
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        pytest.param({"step_size": 0.2, "prox": gi.prox.l1(0.1)}, id="l1"),
-        pytest.param({"step_size": 0.2, "momentum": 0.5}, id="momentum", marks=pytest.mark.slow),
-        pytest.param({"optimizer": optax.adam(0.02)}, id="adam", marks=pytest.mark.slow),
-    ],
-)
-def test_slots_merge_in_a_plain_scan_as_they_do_in_infer(options):
-    """A user's scan carries the tables in another shape, so XLA fuses their writes otherwise."""
-    A, y, _ = data()
-    descent = gi.Descent(gi.losses.pseudo_huber(), steps=20, **options)
-    path = gi.infer(descent, A, y, memory=15)
-    first = gi.start(descent, A, y, memory=15)
-    _, records = jax.lax.scan(lambda state, _: gi.step(descent, state, A, y), first, length=20)
-    np.testing.assert_allclose(records.debiased, path.debiased, atol=1e-10)
-    np.testing.assert_allclose(records.risk, path.risk, rtol=1e-10)

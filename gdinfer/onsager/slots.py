@@ -56,8 +56,8 @@ class Merge(NamedTuple):
 
         All of it happens on a table's `as_matrix` view, the only form that XLA updates in place.
 
-        The product must stay a matrix product. Spelt out term by term it is quicker, but XLA can
-        then fuse it into the write to the same array, which gives wrong numbers inside a scan.
+        The product must stay a matrix product. If it is spelt out term by term, XLA can fuse it
+        into the write to the same array, which gives wrong numbers inside a scan.
         """
         view = as_matrix(array) if axis in (0, 2) else array
         along = axis if view.ndim == array.ndim else axis // 2

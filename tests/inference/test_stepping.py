@@ -44,6 +44,24 @@ def test_thirty_steps_and_thirty_more_are_sixty(options, memory, design):
     np.testing.assert_allclose(second.rho, whole.rho[30:, 30:], atol=1e-9)
 
 
+@pytest.mark.parametrize(
+    "options",
+    [
+        pytest.param({"step_size": 0.2, "prox": gi.prox.l1(0.1)}, id="l1"),
+        pytest.param({"step_size": 0.2, "momentum": 0.5}, id="momentum", marks=pytest.mark.slow),
+        pytest.param({"optimizer": optax.adam(0.02)}, id="adam", marks=pytest.mark.slow),
+    ],
+)
+def test_slots_merge_in_a_plain_scan_as_they_do_in_infer(options):
+    """A user's scan carries the tables in another shape, so XLA fuses their writes otherwise."""
+    descent = gi.Descent(HUBER, steps=20, **options)
+    path = gi.infer(descent, A, Y, memory=15)
+    first = gi.start(descent, A, Y, memory=15)
+    _, records = jax.lax.scan(lambda state, _: gi.step(descent, state, A, Y), first, length=20)
+    np.testing.assert_allclose(records.debiased, path.debiased, atol=1e-10)
+    np.testing.assert_allclose(records.risk, path.risk, rtol=1e-10)
+
+
 @pytest.mark.slow
 def test_an_eager_loop_and_a_scan_of_step_equal_infer():
     descent = gi.Descent(HUBER, steps=20, step_size=0.2, prox=gi.prox.l1(0.1))
